@@ -1,0 +1,42 @@
+"""The package's own error and warning, and the checks of options that every family shares."""
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """An argument, table or saved fit that cannot be used."""
+
+
+class FitWarning(UserWarning):
+    """A result that should not be trusted, or input that was set aside."""
+
+
+def warn(message: str) -> None:
+    """Emit a `FitWarning` that points at the caller's line rather than at ours."""
+    package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_integer(name: str, value: object, minimum: int, maximum: int = 2**31 - 1) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and minimum <= int(value) <= maximum):  # type: ignore[call-overload]
+        raise InputError(
+            f"{name} must be a whole number from {minimum} to {maximum}; got {value!r}."
+        )
+
+
+def check_probability(name: str, value: object, *, closed: bool = False) -> None:
+    if isinstance(value, numbers.Real) and (0 < float(value) < 1 or (closed and value in (0, 1))):
+        return
+    raise InputError(f"{name} must be a number between 0 and 1, such as 0.9; got {value!r}.")

@@ -1,0 +1,1 @@
+"""Runs any engine: chunks, cores, progress and convergence checks. Private."""
