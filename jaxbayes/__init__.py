@@ -1,0 +1,36 @@
+"""Bayesian inference in JAX for problems whose size is itself unknown.
+
+The names in `__all__`, here and in `jaxbayes.infer`, are the whole public interface.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxbayes._errors import FitWarning, InputError
+
+if TYPE_CHECKING:
+    from jaxbayes._load import load
+    from jaxbayes.models.curves._api import fit_curve
+    from jaxbayes.models.curves._fit import CurveFit
+    from jaxbayes.models.curves._kernels import Kernel
+
+__version__ = "0.1.0"
+__all__ = ["CurveFit", "FitWarning", "InputError", "Kernel", "fit_curve", "load"]
+
+# Imported on first use, so that the command line can answer --help without loading JAX.
+_HOMES = {
+    "CurveFit": "jaxbayes.models.curves._fit",
+    "Kernel": "jaxbayes.models.curves._kernels",
+    "fit_curve": "jaxbayes.models.curves._api",
+    "load": "jaxbayes._load",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxbayes' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

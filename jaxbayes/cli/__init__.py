@@ -1,0 +1,1 @@
+"""The `jaxbayes` command. Its flags are public; its modules are private."""

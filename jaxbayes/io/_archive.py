@@ -1,0 +1,89 @@
+"""The container of saved fits: a zip of `header.json` and `.npy` arrays, with no pickle."""
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxbayes._errors import InputError
+
+FORMAT = "jaxbayes-fit"
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if target.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    partial = target.with_name(f".jaxbayes-{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, **header}
+    with atomic_file(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("header.json", json.dumps(header, indent=1, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read("header.json"))
+                _check_version(path, header)
+                return header, {
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        archive.open(name), allow_pickle=False
+                    )
+                    for name in archive.namelist()
+                    if name.endswith(".npy")
+                }
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise damaged(path, error) from error
+
+
+def damaged(path: PathLike, cause: object) -> InputError:
+    return InputError(f"{path} is not a saved jaxbayes fit, or it is damaged ({cause}).")
+
+
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError
+
+
+def _check_version(path: PathLike, header: Any) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise damaged(path, "its header is of another format")
+    version = header.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise damaged(path, "it has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jaxbayes reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxbayes to open it."
+        )

@@ -1,0 +1,1 @@
+"""The model families. Private: their public names are exported by `jaxbayes`."""

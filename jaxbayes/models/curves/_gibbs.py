@@ -1,0 +1,110 @@
+"""Updates of the parameters whose number is fixed: the noise and the hyperparameters."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbayes.infer._gamma import draw_gamma
+from jaxbayes.models.curves._model import Parameters
+from jaxbayes.models.curves._noise import Data, Whitener, draw_student_weights, whitener
+from jaxbayes.models.curves._prior import Prior, ScalePrior
+
+AUTOCORRELATION_STRIDES = (1.5, 0.4, 0.1)
+
+
+def update_fixed(
+    key: Array,
+    noise: str,
+    data: Data,
+    prior: Prior,
+    parameters: Parameters,
+    residuals: Float[Array, " n"],
+    inverse_temperature: Float[Array, ""],
+) -> tuple[Parameters, Whitener]:
+    """Also gives the map under which the tempered noise is now standard normal."""
+    noise_key, gamma_key = jax.random.split(key)
+    features, kernel_count = parameters.features, len(parameters.kernel_probabilities)
+    log_autocorrelation = parameters.log_autocorrelation
+    if noise == "ar1":
+        log_autocorrelation = _update_autocorrelation(
+            noise_key, data, prior.sigma, residuals, log_autocorrelation, inverse_temperature
+        )
+    whiten = whitener(noise, data, log_autocorrelation)
+    weights = inverse_temperature
+    if noise == "student":
+        z = whiten(residuals) / parameters.sigma
+        weights = draw_student_weights(noise_key, z, inverse_temperature)
+    whiten = whiten.scaled(jnp.sqrt(weights))
+
+    uses = (features.items.kernel == jnp.arange(kernel_count)[:, None]) & features.active
+    shapes = [
+        prior.sigma.shape + inverse_temperature * data.observed.sum() / 2,
+        prior.coefficient_sd.shape + features.count / 2,
+        prior.rate_shape + features.count,
+    ]
+    gammas = draw_gamma(
+        gamma_key, jnp.append(jnp.stack(shapes), prior.kernel_concentration + uses.sum(1))
+    )
+    # Summed in order, so that the capacity cannot change the rounding.
+    coefficient_squares = lax.fori_loop(
+        0,
+        features.count,
+        lambda slot, total: total + features.get(slot).coefficient ** 2,
+        jnp.zeros_like(parameters.rate),
+    )
+    sigma = _scale(prior.sigma, jnp.square(whiten(residuals)).sum(), gammas[0])
+    parameters = parameters._replace(
+        sigma=sigma,
+        log_autocorrelation=log_autocorrelation,
+        coefficient_sd=_scale(prior.coefficient_sd, coefficient_squares, gammas[1]),
+        rate=gammas[2] / (prior.rate_rate + 1),
+        kernel_probabilities=jnp.where(
+            prior.learn_kernels, gammas[3:] / gammas[3:].sum(), 1 / kernel_count
+        ),
+    )
+    return parameters, whiten.scaled(1 / sigma)
+
+
+def _scale(prior: ScalePrior, squares: Array, gamma: Array) -> Array:
+    """A conjugate draw of a scale, from a gamma draw of the posterior's shape."""
+    return jnp.where(prior.learn, jnp.sqrt((prior.scale + squares / 2) / gamma), prior.start)
+
+
+def _update_autocorrelation(
+    key: Array,
+    data: Data,
+    sigma: ScalePrior,
+    residuals: Float[Array, " n"],
+    log_autocorrelation: Float[Array, ""],
+    inverse_temperature: Float[Array, ""],
+) -> Float[Array, ""]:
+    """Random walks on log(-log rho), for rho ~ Uniform(0, 1).
+
+    Near rho = 1 the data tie sigma closely to rho, so sigma is integrated out.
+    """
+
+    def summarise(log_rho: Array) -> tuple[Array, Array]:
+        whiten = whitener("ar1", data, log_rho)
+        squares = inverse_temperature * jnp.square(whiten(residuals)).sum() / 2
+        return squares, whiten.diagonal
+
+    def walk(log_rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        stride, log_uniform = inputs
+        proposed = log_rho * jnp.exp(stride)
+        (squares, diagonal), (new_squares, new_diagonal) = summarise(log_rho), summarise(proposed)
+        gained = new_squares - squares
+        shape = sigma.shape + inverse_temperature * data.observed.sum() / 2
+        misfit = jnp.where(
+            sigma.learn,
+            shape * jnp.log1p(gained / (sigma.scale + squares)),
+            gained / sigma.start**2,
+        )
+        log_volume = jnp.where(data.observed, jnp.log(new_diagonal / diagonal), 0).sum()
+        log_jacobian = proposed - log_rho + stride
+        accept = log_uniform < inverse_temperature * log_volume - misfit + log_jacobian
+        return jnp.where(accept, proposed, log_rho), None
+
+    u = jax.random.uniform(key, (2, len(AUTOCORRELATION_STRIDES)))
+    strides = (2 * u[0] - 1) * jnp.array(AUTOCORRELATION_STRIDES)
+    return lax.scan(walk, log_autocorrelation, (strides, jnp.log1p(-u[1])))[0]

@@ -1,0 +1,123 @@
+"""Runs the sampler on a series for as long as it needs, and collects the posterior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxbayes.infer._reversible_jump import MOVE_NAMES
+from jaxbayes.models.curves._checks import convergence_of
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._model import Feature
+from jaxbayes.models.curves._posterior import Posterior
+from jaxbayes.models.curves._prior import make_prior
+from jaxbayes.models.curves._sampler import CurveSampler, Draw, Problem
+from jaxbayes.models.curves._series import Scaling, Series, device_data
+from jaxbayes.runtime._chains import Chains, Run, run_chains
+from jaxbayes.runtime._convergence import convergence_doubt
+
+# Sweeps between draws in each round of a run whose length the user has left open.
+THINNING_ROUNDS = (4, 8, 16)
+# No further round starts that would take a chain past this many sweeps x rows.
+WORK_LIMIT = 2e8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `fit_curve`, as JSON can hold them."""
+
+    method: str
+    noise: str
+    prior: str
+    seed: int
+    chains: int
+    warmup: int
+    draws: int
+    thin: int | None
+    temperatures: list[float]
+    max_features: int
+
+
+def make_problem(series: Series, scaling: Scaling, settings: Settings) -> Problem:
+    x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
+    return Problem(
+        data=device_data(series, scaling),
+        prior=make_prior(
+            settings.prior, x, y, settings.noise, known_noise=series.noise_sd is not None
+        ),
+        inverse_temperatures=1 / np.array(settings.temperatures),  # type: ignore[arg-type]
+        cooling_sweeps=settings.warmup // 2,
+    )
+
+
+def sample_posterior(
+    series: Series, scaling: Scaling, kernels: Kernels, settings: Settings, progress: bool | None
+) -> tuple[Posterior, dict[str, Any]]:
+    """The draws, and a record of how the sampler fared."""
+    sampler = CurveSampler(kernels, settings.noise)
+    problem = make_problem(series, scaling, settings)
+    rows = len(problem.data.x)
+    # Idle slots are cheap beside the rows, and growing means compiling again.
+    capacity = min(max(128, 1 << (rows // 16).bit_length()), settings.max_features)
+    chains = Chains([sampler.init(problem, capacity)] * settings.chains, settings.seed)
+    options: dict[str, Any] = {"max_capacity": settings.max_features, "progress": progress}
+    for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
+        chains = run_chains(
+            sampler, problem, chains, draws=draws, thin=thin, keep=False, label="warm-up", **options
+        ).chains
+    # A round that has not converged becomes warm-up for the next.
+    for thin in THINNING_ROUNDS if settings.thin is None else [settings.thin]:
+        run = run_chains(sampler, problem, chains, draws=settings.draws, thin=thin, **options)
+        chains, posterior = run.chains, _collect(kernels, settings.noise, run.draws)
+        if (chains.steps + 2 * thin * settings.draws) * rows > WORK_LIMIT:
+            break
+        if convergence_doubt(convergence_of(series, scaling, posterior)) is None:
+            break
+    return posterior, _record(run, thin)
+
+
+def flat_posterior(kernels: Kernels, settings: Settings) -> tuple[Posterior, dict[str, Any]]:
+    """The answer for constant y: no features and no noise, so nothing to sample."""
+    zeros = np.zeros((settings.chains, settings.draws))
+    traces = {"n_features": zeros.astype(int), "intercept": zeros, "sigma": zeros}
+    features = Feature(*(np.zeros(0, dtype) for dtype in (float, float, int, float)))  # type: ignore[arg-type]
+    record = {
+        "sweeps": 0,
+        "thin": 0,
+        "acceptance": {},
+        "swap_acceptance": [],
+        "capacity": 0,
+        "overflows": 0,
+    }
+    return Posterior(kernels, traces, features), record
+
+
+def _collect(kernels: Kernels, noise: str, draws: Draw) -> Posterior:
+    parameters = draws.parameters
+    items, counts = parameters.features
+    active = np.arange(parameters.features.capacity) < counts[..., None]
+    traces: dict[str, Any] = {
+        "n_features": counts,
+        "intercept": parameters.intercept,
+        "sigma": parameters.sigma,
+        "log_likelihood": draws.log_likelihood,
+        "expected_features": parameters.rate,
+        "coefficient_sd": parameters.coefficient_sd,
+        "kernel_probabilities": parameters.kernel_probabilities,
+    }
+    if noise == "ar1":
+        traces["autocorrelation"] = np.exp(np.asarray(parameters.log_autocorrelation, np.float64))
+    return Posterior(kernels, traces, Feature(*(column[active] for column in items)))
+
+
+def _record(run: Run, thin: int) -> dict[str, Any]:
+    totals = run.totals
+    acceptance = totals.accepted / np.maximum(totals.proposed, 1)
+    return {
+        "sweeps": run.chains.steps,
+        "thin": thin,
+        "acceptance": dict(zip(MOVE_NAMES, acceptance.tolist(), strict=True)),
+        "swap_acceptance": (totals.swaps_made / np.maximum(totals.swaps_tried, 1)).tolist(),
+        "capacity": run.draws.parameters.features.capacity,
+        "overflows": int(totals.overflows),
+    }

@@ -1,0 +1,112 @@
+"""The model's variables and its plain log-density, all in standardised units.
+
+    y(x) = intercept + sum_j coefficient_j profile_j((x - centre_j) / width_j) + noise
+
+The fast code in `_moves` and `_gibbs` is tested against `log_density`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import stats
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbayes.infer import Padded
+from jaxbayes.models.curves import _noise
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._noise import Data
+from jaxbayes.models.curves._prior import Prior, log_centre_density, log_width_density
+
+
+class Feature(NamedTuple):
+    """One term of the curve. Lee's symbols are chi, log lambda, c and beta."""
+
+    centre: Float[Array, "..."]
+    log_width: Float[Array, "..."]
+    kernel: Int[Array, "..."]
+    coefficient: Float[Array, "..."]
+
+
+class Parameters(NamedTuple):
+    """Everything unknown. `rate` is M, the expected number of features."""
+
+    features: Padded
+    intercept: Float[Array, ""]
+    sigma: Float[Array, ""]
+    log_autocorrelation: Float[Array, ""]
+    rate: Float[Array, ""]
+    kernel_probabilities: Float[Array, " kernels"]
+    coefficient_sd: Float[Array, ""]
+
+
+def basis(
+    kernels: Kernels, feature: Feature, x: Float[Array, " n"], present: Array | bool = True
+) -> Float[Array, " n"]:
+    """A feature's values at x, before its coefficient; zeros if it is not present."""
+
+    def values(profile: Callable[[Array], Array]) -> Array:
+        return profile((x - feature.centre) * inverse_width).astype(x.dtype)
+
+    # One chain computes only the profile it needs. Under vmap this becomes a select over them all.
+    inverse_width = jnp.exp(-feature.log_width)
+    profiles = [*(kernel.profile for kernel in kernels), jnp.zeros_like]
+    index = jnp.where(present, feature.kernel, len(kernels))
+    return lax.switch(index, [partial(values, profile) for profile in profiles])
+
+
+def feature_sum(kernels: Kernels, features: Padded, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The curve without its intercept, in O(n) memory."""
+
+    def add(slot: Array, total: Array) -> Array:
+        feature = features.get(slot)
+        return total + feature.coefficient * basis(kernels, feature, x)
+
+    return lax.fori_loop(0, features.count, add, jnp.zeros_like(x))
+
+
+def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, ""]:
+    """Against sigma ** 2, coefficient_sd ** 2, log widths and the autocorrelation itself."""
+    features, probabilities = parameters.features, parameters.kernel_probabilities
+    each: Feature = features.items
+    log_features = (
+        log_centre_density(prior, each.centre)
+        + log_width_density(prior, each.log_width)
+        + jnp.log(probabilities[each.kernel])
+        + stats.norm.logpdf(each.coefficient, 0, parameters.coefficient_sd)
+    )
+    concentration = jnp.full_like(probabilities, prior.kernel_concentration)
+    return (
+        jnp.where(features.active, log_features, 0).sum()
+        + stats.poisson.logpmf(features.count, parameters.rate)
+        + stats.gamma.logpdf(parameters.rate, prior.rate_shape, scale=1 / prior.rate_rate)
+        + stats.norm.logpdf(parameters.intercept, 0, prior.intercept_sd)
+        + _if(prior.learn_kernels, stats.dirichlet.logpdf(probabilities, concentration))
+        + _if(prior.sigma.learn, _log_inverse_gamma(parameters.sigma**2, *prior.sigma[:2]))
+        + _if(
+            prior.coefficient_sd.learn,
+            _log_inverse_gamma(parameters.coefficient_sd**2, *prior.coefficient_sd[:2]),
+        )
+        + jnp.where((noise == "ar1") & (parameters.log_autocorrelation >= 0), -jnp.inf, 0)
+    )
+
+
+def log_density(
+    kernels: Kernels, noise: str, data: Data, prior: Prior, parameters: Parameters
+) -> Float[Array, ""]:
+    """The joint log-density of the data and the parameters."""
+    residuals = data.y - parameters.intercept - feature_sum(kernels, parameters.features, data.x)
+    return log_prior(noise, prior, parameters) + _noise.log_likelihood(
+        noise, data, residuals, parameters.sigma, parameters.log_autocorrelation
+    )
+
+
+def _log_inverse_gamma(value: Array, shape: Array, scale: Array) -> Array:
+    return shape * jnp.log(scale) - gammaln(shape) - (shape + 1) * jnp.log(value) - scale / value
+
+
+def _if(condition: Bool[Array, ""], term: Array) -> Array:
+    return jnp.where(condition, term, 0)

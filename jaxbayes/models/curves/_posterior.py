@@ -1,0 +1,84 @@
+"""Posterior draws on the host, and the curves that they describe."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbayes.infer import Padded
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._model import Feature, basis, feature_sum
+
+# Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
+_BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
+_BLOCK_PAIRS = 16384
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws in standardised units.
+
+    Attributes:
+        traces: Arrays with leading axes (chain, draw), among them `n_features` and `intercept`.
+        features: Those of all draws end to end, chain by chain.
+    """
+
+    kernels: Kernels
+    traces: dict[str, np.ndarray]
+    features: Feature
+
+    @property
+    def size(self) -> int:
+        return self.traces["n_features"].size
+
+    def owners(self) -> np.ndarray:
+        """For each feature, the index of its draw among all chains' draws."""
+        return np.repeat(np.arange(self.size), self.traces["n_features"].ravel())
+
+    def curves(self, x: np.ndarray, every: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Stretches of x with the curves on them, as (draw, point), so memory stays bounded."""
+        counts = self.traces["n_features"].ravel()
+        starts, counts = (np.cumsum(counts) - counts)[::every], counts[::every]
+        blocks = [
+            (rows, self._block(starts[rows], counts[rows], first_slot))
+            for rows in (slice(i, i + _BLOCK_DRAWS) for i in range(0, len(counts), _BLOCK_DRAWS))
+            for first_slot in range(0, counts[rows].max(), _BLOCK_SLOTS)
+        ]
+        intercepts = self.traces["intercept"].ravel()[::every, None].astype(np.float64)
+        for first in range(0, len(x), _BLOCK_POINTS):
+            points = x[first : first + _BLOCK_POINTS]
+            padded = jax.device_put(np.resize(points, _BLOCK_POINTS))
+            values = np.repeat(intercepts, len(points), axis=1)
+            for rows, block in blocks:
+                sums = np.asarray(_feature_sums(self.kernels, block, padded))
+                values[rows] += sums[: len(values[rows]), : len(points)]
+            yield points, values
+
+    def feature_values(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """What feature `rows[i]` adds to its curve at `x[i]`."""
+        values = [np.zeros(0)]
+        for first in range(0, len(rows), _BLOCK_PAIRS):
+            part = slice(first, first + _BLOCK_PAIRS)
+            chosen = Feature(*(a[np.resize(rows[part], _BLOCK_PAIRS)] for a in self.features))
+            padded = _pair_values(self.kernels, chosen, np.resize(x[part], (_BLOCK_PAIRS, 1)))
+            values.append(np.asarray(padded)[: len(rows[part]), 0])
+        return np.concatenate(values)
+
+    def _block(self, starts: np.ndarray, counts: np.ndarray, first_slot: int) -> Padded:
+        counts = np.pad(np.clip(counts - first_slot, 0, _BLOCK_SLOTS), (0, _BLOCK_DRAWS))
+        rows = np.resize(starts, (_BLOCK_DRAWS,))[:, None] + first_slot + np.arange(_BLOCK_SLOTS)
+        items = Feature(*(a.take(rows, mode="clip") for a in self.features))
+        return jax.device_put(Padded(items, counts[:_BLOCK_DRAWS]))  # type: ignore[arg-type]
+
+
+@partial(jax.jit, static_argnums=0)
+def _feature_sums(kernels: Kernels, draws: Padded, x: Float[Array, " n"]) -> Array:
+    return jax.lax.map(lambda features: feature_sum(kernels, features, x), draws)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pair_values(kernels: Kernels, features: Feature, x: Float[Array, "pairs 1"]) -> Array:
+    return features.coefficient[:, None] * jax.vmap(partial(basis, kernels))(features, x)

@@ -1,0 +1,114 @@
+"""The priors, for x on [0, 1] and y with standard deviation 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy import special
+
+PRIORS = ("default", "thesis")
+CENTRE_BINS = 32
+
+# float32 residuals cannot resolve noise much below this share of the spread of y.
+SMALLEST_SIGMA = 3e-5
+
+
+class ScalePrior(NamedTuple):
+    """A scale whose square is InverseGamma(shape, scale), or else fixed at `start`."""
+
+    shape: ArrayLike
+    scale: ArrayLike
+    start: ArrayLike
+    learn: ArrayLike
+
+
+class Prior(NamedTuple):
+    """All numbers, so that a change of prior compiles nothing.
+
+    Attributes:
+        rate_shape, rate_rate: M ~ Gamma(rate_shape, rate_rate), and J ~ Poisson(M).
+        centre_knots: A centre falls in each interval between them with equal probability.
+        width_shape, width_rate: On its range, a width has density proportional to
+            width ** (width_shape - 1) exp(-width_rate width). Zeros make it log-uniform.
+        learn_kernels: Kernel probabilities are Dirichlet(kernel_concentration), or else equal.
+    """
+
+    rate_shape: ArrayLike
+    rate_rate: ArrayLike
+    centre_knots: Float[Array, " bins+1"]
+    min_log_width: ArrayLike
+    max_log_width: ArrayLike
+    width_shape: ArrayLike
+    width_rate: ArrayLike
+    log_width_normaliser: ArrayLike
+    kernel_concentration: ArrayLike
+    learn_kernels: ArrayLike
+    coefficient_sd: ScalePrior
+    intercept_sd: ArrayLike
+    sigma: ScalePrior
+
+
+def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noise: bool) -> Prior:
+    """The named prior for a standardised series, sorted by x."""
+    distinct = np.unique(x)
+    spacing = min(float(np.median(np.diff(distinct))), 1 / len(x))
+    # Under Student-t noise no feature may be narrow enough to fit one outlier alone.
+    narrowest = spacing * (1.5 if noise == "student" else 0.25)
+    low, high = np.log(max(narrowest, 1e-7)), 0.0
+    default = Prior(
+        rate_shape=1.0,
+        rate_rate=0.1,
+        centre_knots=_centre_knots(distinct),
+        min_log_width=low,
+        max_log_width=high,
+        width_shape=0.0,
+        width_rate=0.0,
+        log_width_normaliser=np.log(high - low),
+        kernel_concentration=1.0,
+        learn_kernels=True,
+        coefficient_sd=ScalePrior(shape=2.0, scale=8.0, start=2.0, learn=True),
+        intercept_sd=3.0,
+        sigma=ScalePrior(0.01, len(x) * SMALLEST_SIGMA**2 / 2, start=1.0, learn=not known_noise),
+    )
+    if name == "default":
+        return default
+    # Lee gives no values for the gamma prior of the widths. Ours has a mean of a tenth of x.
+    shape, rate = 1.0, 10.0
+    mass = np.diff(special.gammainc(shape, rate * np.exp([low, high]))).item()
+    return default._replace(
+        centre_knots=np.linspace(0, 1, CENTRE_BINS + 1),
+        width_shape=shape,
+        width_rate=rate,
+        log_width_normaliser=np.log(mass) + special.gammaln(shape) - shape * np.log(rate),
+        learn_kernels=False,
+        coefficient_sd=default.coefficient_sd._replace(start=np.ptp(y) / 2 or 1.0, learn=False),
+        intercept_sd=1e-6,
+    )
+
+
+def _centre_knots(distinct: np.ndarray) -> np.ndarray:
+    """Half uniform on x and half on its ranks, so that crowded stretches get their share."""
+    share_below = (distinct + np.linspace(0, 1, len(distinct))) / 2
+    knots = np.interp(np.linspace(0, 1, CENTRE_BINS + 1), share_below, distinct)
+    # Keep the knots apart in float32, however crowded the data.
+    return (1 - 1e-4) * knots + 1e-4 * np.linspace(0, 1, CENTRE_BINS + 1)
+
+
+def centre_quantile(prior: Prior, share: Float[Array, "..."]) -> Float[Array, "..."]:
+    position = share * CENTRE_BINS
+    index = jnp.minimum(position.astype(int), CENTRE_BINS - 1)
+    return prior.centre_knots[index] + (position - index) * jnp.diff(prior.centre_knots)[index]
+
+
+def log_centre_density(prior: Prior, centre: Float[Array, "..."]) -> Float[Array, "..."]:
+    starts, ends = prior.centre_knots[:-1], prior.centre_knots[1:]
+    within = (starts <= centre[..., None]) & (centre[..., None] <= ends)
+    return jnp.where(within, -jnp.log(CENTRE_BINS * (ends - starts)), -jnp.inf).max(-1)
+
+
+def log_width_density(prior: Prior, log_width: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The log-density of the log width."""
+    within = (prior.min_log_width <= log_width) & (log_width <= prior.max_log_width)
+    log_kernel = prior.width_shape * log_width - prior.width_rate * jnp.exp(log_width)
+    return jnp.where(within, log_kernel - prior.log_width_normaliser, -jnp.inf)

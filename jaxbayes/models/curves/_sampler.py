@@ -1,0 +1,155 @@
+"""The curve model on the reversible-jump engine, in the form that the runner takes."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxbayes.infer import Engine, Padded, _reversible_jump, parallel_tempering, reversible_jump
+from jaxbayes.models.curves import _moves, _noise
+from jaxbayes.models.curves._gibbs import update_fixed
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._model import Feature, Parameters, feature_sum
+from jaxbayes.models.curves._prior import Prior
+
+MOVES_PER_SWEEP = 100
+STARTING_TEMPERATURE = 6.0
+
+# Recomputing the residuals costs J kernel evaluations. Waiting this many moves for each feature
+# keeps the cost of a move O(n).
+MOVES_PER_REFRESH = 8
+
+
+class Problem(NamedTuple):
+    """The likelihood is flattened at first, and cools to its true self over `cooling_sweeps`."""
+
+    data: _noise.Data
+    prior: Prior
+    inverse_temperatures: Float[Array, " rungs"]
+    cooling_sweeps: ArrayLike
+
+
+class Replica(NamedTuple):
+    parameters: Parameters
+    residuals: Float[Array, " n"]
+    moves_since_refresh: Int[Array, ""]
+
+
+class State(NamedTuple):
+    """`chain` is a `Replica`, or under parallel tempering a ladder of them."""
+
+    chain: Any
+    sweeps: Int[Array, ""]
+
+
+class Info(NamedTuple):
+    """Counts of moves at temperature 1, and of overflows and swaps on every rung."""
+
+    proposed: Int[Array, " 3"]
+    accepted: Int[Array, " 3"]
+    overflows: Int[Array, ""]
+    swaps_tried: Int[Array, " rungs-1"]
+    swaps_made: Int[Array, " rungs-1"]
+
+
+class Draw(NamedTuple):
+    parameters: Parameters
+    log_likelihood: Float[Array, ""]
+
+
+@dataclass(frozen=True)
+class CurveSampler:
+    """The choices that shape the compiled program. One step is one sweep."""
+
+    kernels: Kernels
+    noise: str = "gaussian"
+
+    def init(self, problem: Problem, capacity: int) -> State:
+        """A flat curve. Built in NumPy, so that nothing is compiled for it."""
+        prior, count = problem.prior, len(self.kernels)
+        idle = Feature(0.5, prior.max_log_width, 0, 0.0)
+        parameters = Parameters(
+            features=Padded(Feature(*(np.full(capacity, value) for value in idle)), 0),
+            intercept=0.0,
+            sigma=prior.sigma.start,
+            log_autocorrelation=np.log(0.5),
+            rate=1.0,
+            kernel_probabilities=np.full(count, 1 / count),
+            coefficient_sd=prior.coefficient_sd.start,
+        )
+        chain = Replica(parameters, problem.data.y, 0)
+        if len(problem.inverse_temperatures) > 1:
+            chain = self._ladder(problem, 1.0).init(chain)
+        return jax.tree.map(np.asarray, State(chain, 0))
+
+    def step(self, problem: Problem, key: Array, state: State) -> tuple[State, Info]:
+        remaining = jnp.maximum(problem.cooling_sweeps - state.sweeps, 0)
+        cooled = STARTING_TEMPERATURE ** -(remaining / jnp.maximum(problem.cooling_sweeps, 1))
+        if len(problem.inverse_temperatures) == 1:
+            chain, moves = self.sweep(
+                problem, key, state.chain, cooled * problem.inverse_temperatures[0]
+            )
+            info = Info(*moves, jnp.zeros(0, int), jnp.zeros(0, int))
+        else:
+            chain, (moves, tried, swapped) = self._ladder(problem, cooled).step(key, state.chain)
+            info = Info(
+                moves.proposed[0],
+                moves.accepted[0],
+                moves.overflows.sum(),
+                tried.astype(int),
+                swapped.astype(int),
+            )
+        return State(chain, state.sweeps + 1), info
+
+    def observe(self, problem: Problem, state: State) -> Draw:
+        replica = state.chain
+        if len(problem.inverse_temperatures) > 1:
+            replica = jax.tree.map(lambda rungs: rungs[0], replica.replicas)
+        return Draw(replica.parameters, self._log_likelihood(problem, replica))
+
+    def sweep(
+        self, problem: Problem, key: Array, replica: Replica, inverse_temperature: Array
+    ) -> tuple[Replica, PyTree]:
+        """Update the noise and the hyperparameters, then make a run of moves on the features."""
+        data, prior = problem.data, problem.prior
+        fixed_key, moves_key = jax.random.split(key)
+        parameters, residuals, stale = self._refresh(data, replica)
+        parameters, whiten = update_fixed(
+            fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
+        )
+        engine = reversible_jump(
+            partial(_moves.propose, self.kernels, data.x, whiten, prior, parameters),
+            partial(_reversible_jump.log_poisson_ratio, parameters.rate),
+            moves=MOVES_PER_SWEEP,
+            draw_randomness=partial(_moves.draw_randomness, self.kernels, prior),
+        )
+        start = engine.init(parameters.features, _moves.Context(parameters.intercept, residuals))
+        (features, (intercept, residuals)), info = engine.step(moves_key, start)
+        parameters = parameters._replace(features=features, intercept=intercept)
+        return Replica(parameters, residuals, stale + MOVES_PER_SWEEP), info
+
+    def _refresh(self, data: _noise.Data, replica: Replica) -> Replica:
+        """Clear the rounding error that running residuals gather."""
+        parameters, residuals, stale = replica
+        features = parameters.features
+        due = stale >= MOVES_PER_REFRESH * features.count
+        # An empty loop, unlike a `cond`, costs nothing under vmap either.
+        summed = features._replace(count=jnp.where(due, features.count, 0))
+        exact = data.y - parameters.intercept - feature_sum(self.kernels, summed, data.x)
+        return Replica(parameters, jnp.where(due, exact, residuals), jnp.where(due, 0, stale))
+
+    def _log_likelihood(self, problem: Problem, replica: Replica) -> Array:
+        sigma, log_rho = replica.parameters.sigma, replica.parameters.log_autocorrelation
+        return _noise.log_likelihood(self.noise, problem.data, replica.residuals, sigma, log_rho)
+
+    def _ladder(self, problem: Problem, cooled: ArrayLike) -> Engine:
+        return parallel_tempering(
+            partial(self.sweep, problem),
+            partial(self._log_likelihood, problem),
+            cooled * problem.inverse_temperatures,
+            vectorise=jax.default_backend() != "cpu",
+        )

@@ -1,0 +1,106 @@
+"""The summary of a curve fit, as data and as text."""
+
+import math
+import textwrap
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from jaxbayes.models.curves._storage import FAMILY, Result
+
+_JUMPS_SHOWN = 40
+
+
+class CurveSummary(dict[str, Any]):
+    """A plain dict of JSON values that prints as a report."""
+
+    def __repr__(self) -> str:
+        dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
+        sampler, table = self["sampler"], self["diagnostics"]
+        lines = [
+            f"Curve of {self['y']} against {self['x']}: {self['rows']} rows{dropped}, "
+            f"{self['settings']['noise']} noise",
+            "",
+            *_jump_lines(self["jumps"]),
+            "",
+            pd.DataFrame(table).T.to_string(formatters=_DIAGNOSTIC_FORMATS, na_rep="-"),
+            "",
+        ]
+        if sampler["sweeps"]:
+            rates = ", ".join(f"{move} {rate:.0%}" for move, rate in sampler["acceptance"].items())
+            lines += [
+                f"{self['settings']['chains']} chains of {sampler['sweeps']} sweeps. "
+                f"Accepted: {rates}.",
+                f"At most {sampler['most_features']} of {sampler['capacity']} slots in use.",
+            ]
+        lines.append("Converged." if self["converged"] else "Do not rely on this fit yet:")
+        lines += [textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self["warnings"]]
+        return "\n".join(lines)
+
+
+def summarise(result: Result, jumps: pd.DataFrame, diagnostics: pd.DataFrame) -> CurveSummary:
+    series, posterior = result.series, result.posterior
+    most_features = int(posterior.traces["n_features"].max())
+    return CurveSummary(
+        family=FAMILY,
+        x=series.x_label,
+        y=series.y_label,
+        rows=len(series.x),
+        rows_dropped=series.rows_dropped,
+        converged=not result.doubts,
+        warnings=list(result.doubts),
+        jumps=[_plain(row) for row in jumps.to_dict("records")],
+        diagnostics={name: _plain(row) for name, row in diagnostics.to_dict("index").items()},
+        sampler={**result.record, "most_features": most_features},
+        settings={**asdict(result.settings), "dictionary": [k.name for k in posterior.kernels]},
+    )
+
+
+def _plain(row: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no dates and no infinity."""
+    return {
+        name: value.isoformat()
+        if isinstance(value, pd.Timestamp | pd.Timedelta)
+        else (value if math.isfinite(value) else None)
+        for name, value in row.items()
+    }
+
+
+_DIAGNOSTIC_FORMATS = {
+    "mean": "{:.6g}".format,
+    "sd": "{:.3g}".format,
+    "r_hat": "{:.3f}".format,
+    "ess": "{:.0f}".format,
+}
+
+
+def _jump_lines(jumps: list[dict[str, Any]]) -> list[str]:
+    if not jumps:
+        return ["No jump has a probability of 0.5 or more."]
+    table = pd.DataFrame(jumps)
+    largest = table.loc[table["size"].abs().nlargest(_JUMPS_SHOWN).index].sort_index()
+    shown = f", the {_JUMPS_SHOWN} largest shown" if len(table) > _JUMPS_SHOWN else ""
+    places = largest[["location", "lower", "upper"]]
+    largest[places.columns] = _rounded(places)
+    return [
+        f"{len(table)} jump{'s' * (len(table) > 1)}{shown} (lower to upper is a 90% interval):",
+        largest.to_string(
+            index=False, formatters={"size": "{:+.4g}".format, "probability": "{:.2f}".format}
+        ),
+    ]
+
+
+def _rounded(places: pd.DataFrame) -> pd.DataFrame:
+    """Text with just the digits that the narrowest interval needs."""
+    if pd.api.types.is_float_dtype(places["lower"]):
+        width = (places["upper"] - places["lower"]).min()
+        decimals = max(1 - math.floor(math.log10(width)), 0) if width > 0 else 6
+        return places.map(lambda value: f"{value:.{decimals}f}")
+    durations = places["lower"].iloc[0].startswith("P")
+    times = places.map(pd.Timedelta if durations else pd.Timestamp)
+    width = min(upper - lower for lower, upper in zip(times["lower"], times["upper"], strict=True))
+    if width < pd.Timedelta(seconds=10):
+        return times.map(str)
+    # Cutting the text, unlike rounding, is safe in the hour that a time zone repeats.
+    return times.map(lambda time: str(time.round("s")) if durations else str(time)[:19])
