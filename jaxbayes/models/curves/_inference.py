@@ -45,7 +45,7 @@ def make_problem(series: Series, scaling: Scaling, settings: Settings) -> Proble
         prior=make_prior(
             settings.prior, x, y, settings.noise, known_noise=series.noise_sd is not None
         ),
-        inverse_temperatures=1 / np.array(settings.temperatures),  # type: ignore[arg-type]
+        inverse_temperatures=1 / np.array(settings.temperatures),
         cooling_sweeps=settings.warmup // 2,
     )
 

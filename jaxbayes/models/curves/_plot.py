@@ -1,6 +1,6 @@
 """The picture of a curve fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.dates
 import matplotlib.pyplot as plt
@@ -26,7 +26,7 @@ def plot_curve(fit: "CurveFit", series: Series, ax: Axes | None) -> Figure:
     grid = np.union1d(np.linspace(series.x[0], series.x[-1], _GRID_POINTS), sampled)
     x_new = unit.restore(grid)
 
-    def placed(values: np.ndarray) -> np.ndarray:
+    def placed(values: Any) -> Any:
         """Matplotlib draws dates, but not durations."""
         return values / np.timedelta64(1, "s") if unit.kind == "durations" else values
 

@@ -1,11 +1,14 @@
 """The priors, for x on [0, 1] and y with standard deviation 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from scipy import special
+
+# NumPy or Python numbers when the prior is made, and traced arrays when it is used.
+Number: TypeAlias = Any
 
 PRIORS = ("default", "thesis")
 CENTRE_BINS = 32
@@ -17,10 +20,10 @@ SMALLEST_SIGMA = 3e-5
 class ScalePrior(NamedTuple):
     """A scale whose square is InverseGamma(shape, scale), or else fixed at `start`."""
 
-    shape: ArrayLike
-    scale: ArrayLike
-    start: ArrayLike
-    learn: ArrayLike
+    shape: Number
+    scale: Number
+    start: Number
+    learn: Number
 
 
 class Prior(NamedTuple):
@@ -34,18 +37,18 @@ class Prior(NamedTuple):
         learn_kernels: Kernel probabilities are Dirichlet(kernel_concentration), or else equal.
     """
 
-    rate_shape: ArrayLike
-    rate_rate: ArrayLike
-    centre_knots: Float[Array, " bins+1"]
-    min_log_width: ArrayLike
-    max_log_width: ArrayLike
-    width_shape: ArrayLike
-    width_rate: ArrayLike
-    log_width_normaliser: ArrayLike
-    kernel_concentration: ArrayLike
-    learn_kernels: ArrayLike
+    rate_shape: Number
+    rate_rate: Number
+    centre_knots: Number
+    min_log_width: Number
+    max_log_width: Number
+    width_shape: Number
+    width_rate: Number
+    log_width_normaliser: Number
+    kernel_concentration: Number
+    learn_kernels: Number
     coefficient_sd: ScalePrior
-    intercept_sd: ArrayLike
+    intercept_sd: Number
     sigma: ScalePrior
 
 

@@ -1,5 +1,6 @@
 """The curve model on the reversible-jump engine, in the form that the runner takes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
 
     data: _noise.Data
     prior: Prior
-    inverse_temperatures: Float[Array, " rungs"]
+    inverse_temperatures: Float[np.ndarray | Array, " rungs"]
     cooling_sweeps: ArrayLike
 
 
@@ -71,20 +72,21 @@ class CurveSampler:
     def init(self, problem: Problem, capacity: int) -> State:
         """A flat curve. Built in NumPy, so that nothing is compiled for it."""
         prior, count = problem.prior, len(self.kernels)
-        idle = Feature(0.5, prior.max_log_width, 0, 0.0)
+        host: Callable[..., Any] = np.asarray
+        idle = (host([value] * capacity) for value in (0.5, prior.max_log_width, 0, 0.0))
         parameters = Parameters(
-            features=Padded(Feature(*(np.full(capacity, value) for value in idle)), 0),
-            intercept=0.0,
+            features=Padded(Feature(*idle), host(0)),
+            intercept=host(0.0),
             sigma=prior.sigma.start,
-            log_autocorrelation=np.log(0.5),
-            rate=1.0,
-            kernel_probabilities=np.full(count, 1 / count),
+            log_autocorrelation=host(np.log(0.5)),
+            rate=host(1.0),
+            kernel_probabilities=host([1 / count] * count),
             coefficient_sd=prior.coefficient_sd.start,
         )
-        chain = Replica(parameters, problem.data.y, 0)
+        chain = Replica(parameters, problem.data.y, host(0))
         if len(problem.inverse_temperatures) > 1:
             chain = self._ladder(problem, 1.0).init(chain)
-        return jax.tree.map(np.asarray, State(chain, 0))
+        return jax.tree.map(host, State(chain, host(0)))
 
     def step(self, problem: Problem, key: Array, state: State) -> tuple[State, Info]:
         remaining = jnp.maximum(problem.cooling_sweeps - state.sweeps, 0)
@@ -93,7 +95,8 @@ class CurveSampler:
             chain, moves = self.sweep(
                 problem, key, state.chain, cooled * problem.inverse_temperatures[0]
             )
-            info = Info(*moves, jnp.zeros(0, int), jnp.zeros(0, int))
+            no_swaps = jnp.zeros(0, int)
+            info = Info(moves.proposed, moves.accepted, moves.overflows, no_swaps, no_swaps)
         else:
             chain, (moves, tried, swapped) = self._ladder(problem, cooled).step(key, state.chain)
             info = Info(

@@ -118,12 +118,13 @@ def device_data(series: Series, scaling: Scaling) -> Data:
     known = series.noise_sd
     inverse_scale = np.ones(len(series.x)) if known is None else scaling.y_scale / known
     padding = padded_size(len(series.x)) - len(series.x)
-    return Data(
-        x=np.pad(scaling.standard_x(series.x), (0, padding)),
-        y=np.pad(scaling.standard_y(series.y), (0, padding)),
-        inverse_scale=np.pad(inverse_scale, (0, padding)),
-        lag=np.pad(lag, (1, padding), constant_values=np.inf),
-    )
+    columns: dict[str, Any] = {
+        "x": np.pad(scaling.standard_x(series.x), (0, padding)),
+        "y": np.pad(scaling.standard_y(series.y), (0, padding)),
+        "inverse_scale": np.pad(inverse_scale, (0, padding)),
+        "lag": np.pad(lag, (1, padding), constant_values=np.inf),
+    }
+    return Data(**columns)
 
 
 def padded_size(points: int) -> int:

@@ -1,0 +1,78 @@
+"""Makes an environment for this checkout, then runs the example, the tests or the linters.
+
+It needs only Python 3.11 or later. Each version of Python gets its own .venv-X.Y folder.
+"""
+
+import argparse
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv-{}.{}".format(*sys.version_info)
+PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+
+EXPORT_NILE = """
+from statsmodels.datasets import nile
+nile.load_pandas().data.astype(int).to_csv("results/nile.csv", index=False)
+"""
+
+
+def call(program: str, *arguments: str) -> None:
+    if status := subprocess.call([str(PROGRAMS / program), *arguments], cwd=ROOT):
+        sys.exit(status)
+
+
+def install(extra: str) -> None:
+    """Install the checkout with an extra, unless it is there for this pyproject.toml already."""
+    stamp = ENVIRONMENT / f"installed-{extra}"
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == digest:
+        return
+    print(f"Installing jaxbayes[{extra}] into {ENVIRONMENT.name} ...", file=sys.stderr)
+    if not any(ENVIRONMENT.glob("installed-*")):
+        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    call("python", "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]")
+    stamp.write_text(digest)
+
+
+def example(arguments: list[str]) -> None:
+    install("examples")
+    (ROOT / "results").mkdir(exist_ok=True)
+    call("python", "-c", EXPORT_NILE)
+    print(
+        "Yearly flow of the Nile at Aswan (Cobb 1978; public domain, from statsmodels).",
+        file=sys.stderr,
+    )
+    call("jaxbayes", "curve", "results/nile.csv", "--out=results/nile", "--overwrite", *arguments)
+
+
+def test(arguments: list[str]) -> None:
+    install("test")
+    call("pytest", "--numprocesses=2", "--dist=loadfile", *arguments)
+
+
+def lint(arguments: list[str]) -> None:
+    install("lint")
+    call("ruff", "check", *arguments)
+    call("ruff", "format", "--check")
+    call("mypy")
+    call("lint-imports")
+
+
+def main() -> None:
+    tasks = {task.__name__: task for task in (example, test, lint)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=tasks)
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the task")
+    arguments = parser.parse_args()
+    if sys.version_info[:2] < (3, 11):  # noqa: UP036
+        sys.exit(f"jaxbayes needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    tasks[arguments.task](arguments.arguments)
+
+
+if __name__ == "__main__":
+    main()
