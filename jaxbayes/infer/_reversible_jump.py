@@ -5,7 +5,7 @@ The engine picks the moves, keeps the books on J and accepts or rejects. The mod
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def reversible_jump(
     def init(features: Padded, context: PyTree = None) -> State:
         return jax.tree.map(jnp.asarray, State(features, context))
 
-    def try_move(state: State, inputs: PyTree) -> tuple[State, tuple[Array, Array]]:
+    def try_move(state: State, inputs: PyTree) -> tuple[State, Any]:
         birth, death, pick, log_uniform, randomness = inputs
         count, capacity = state.features.count, state.features.capacity
         last = jnp.maximum(count - 1, 0)
@@ -108,7 +108,8 @@ def reversible_jump(
         birth = kind < jump_probability / 2
         death = ~birth & (kind < jump_probability)
         inputs = birth, death, pick, jnp.log1p(-uniform), draw_randomness(model_key, moves)
-        state, (accepted, overflow) = lax.scan(try_move, state, inputs)
+        state, outcomes = lax.scan(try_move, state, inputs)
+        accepted, overflow = outcomes
         proposed = jnp.stack([birth, death, ~birth & ~death])
         return state, Info(proposed.sum(1), (proposed & accepted).sum(1), overflow.sum())
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 
 def to_arviz(
-    groups: Mapping[str, Mapping[str, Any]],
+    groups: Mapping[str, Any],
     dims: Mapping[str, list[str]],
     coords: Mapping[str, Any],
 ) -> Any:

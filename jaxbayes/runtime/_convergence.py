@@ -20,7 +20,7 @@ def convergence_table(traces: Mapping[str, np.ndarray]) -> pd.DataFrame:
         halves = np.concatenate([trace[:, :half], trace[:, -half:]])
         # The folded trace shows chains that agree on the centre but not on the spread.
         r_hat = max(_r_hat(halves), _r_hat(np.abs(halves - np.median(halves))))
-        rows[name] = trace.mean(), trace.std(), r_hat, _ess(halves)
+        rows[name] = trace.mean(), _sd(trace), r_hat, _ess(halves)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "r_hat", "ess"])
 
 
@@ -35,6 +35,12 @@ def convergence_doubt(table: pd.DataFrame) -> str | None:
     if ess.min() < MIN_ESS:
         return f"Too few effective draws: {ess.min():.0f} of {ess.idxmin()}, below {MIN_ESS}."
     return None
+
+
+def _sd(trace: np.ndarray) -> float:
+    """Scaled first, since squares of values in extreme units leave float64."""
+    spread = np.ptp(trace)
+    return float(spread * np.std(trace / spread)) if spread else 0.0
 
 
 def _normal_scores(trace: np.ndarray) -> np.ndarray:

@@ -96,9 +96,9 @@ def _noise_doubts(
             "taken for features and jumps overcounted. Try noise='ar1'."
         )
     spread = np.sqrt(variance)
-    if series.noise_sd is not None and noise == "gaussian" and spread > 1.2 + 3 / np.sqrt(rows):
+    if series.noise_sd is not None and noise == "gaussian" and spread > 1.05 + 2 / np.sqrt(rows):
         yield (
-            f"The residuals are {spread:.1f} times as large as noise_sd says, so jumps may be "
+            f"The residuals are {spread:.2f} times as large as noise_sd says, so jumps may be "
             "overcounted. Check noise_sd, or leave it out to have the noise estimated."
         )
 

@@ -50,6 +50,11 @@ def make_problem(series: Series, scaling: Scaling, settings: Settings) -> Proble
     )
 
 
+def starting_capacity(rows: int) -> int:
+    """Generous, since idle slots are cheap beside the rows and growing means compiling again."""
+    return max(128, 1 << (rows // 16).bit_length())
+
+
 def sample_posterior(
     series: Series, scaling: Scaling, kernels: Kernels, settings: Settings, progress: bool | None
 ) -> tuple[Posterior, dict[str, Any]]:
@@ -57,8 +62,7 @@ def sample_posterior(
     sampler = CurveSampler(kernels, settings.noise)
     problem = make_problem(series, scaling, settings)
     rows = len(problem.data.x)
-    # Idle slots are cheap beside the rows, and growing means compiling again.
-    capacity = min(max(128, 1 << (rows // 16).bit_length()), settings.max_features)
+    capacity = min(starting_capacity(rows), settings.max_features)
     chains = Chains([sampler.init(problem, capacity)] * settings.chains, settings.seed)
     options: dict[str, Any] = {"max_capacity": settings.max_features, "progress": progress}
     for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):

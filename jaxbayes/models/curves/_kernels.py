@@ -83,7 +83,7 @@ def _checked(kernel: Kernel) -> Kernel:
     far = np.logspace(-3, 7, 41)
     z = jnp.asarray(np.concatenate([-far, [0.0], far]))
     try:
-        traced = jax.eval_shape(kernel.profile, z)
+        traced = jax.eval_shape(lambda z: kernel.profile(z), z)
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"The profile of kernel {kernel.name!r} cannot be compiled. Write it with jax.numpy, "

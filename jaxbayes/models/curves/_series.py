@@ -74,7 +74,7 @@ def read_series(x: Any, y: Any, noise_sd: Any = None) -> Series:
         raise InputError("x is constant. A curve needs at least two different values of x.")
     if dropped:
         warn(
-            f"Dropped {dropped} of {len(complete)} rows with a missing value; the first is row "
+            f"Dropped {dropped} of {len(x_values)} rows with a missing value; the first is row "
             f"{np.argmin(complete)} (counting from 0)."
         )
     return Series(
@@ -99,12 +99,13 @@ def _read_noise_sd(noise_sd: Any, rows: int) -> np.ndarray:
 
 
 def choose_scaling(series: Series, noise: str) -> Scaling:
-    """x goes to [0, 1], and y to median 0 and standard deviation 1. Constant y has scale 0."""
-    origin = float(np.median(series.y))
-    centred = series.y - origin
+    """x goes to [0, 1], and y to mean 0 and standard deviation 1. Constant y has scale 0."""
+    median = float(np.median(series.y))
+    centred = series.y - median
     if noise == "student" and (bulk := np.ptp(np.quantile(centred, [0.1, 0.9]))) > 0:
-        # Wild outliers must not set the scale of the priors.
+        # Wild outliers must not set the place and scale of the priors.
         centred = np.clip(centred, -10 * bulk, 10 * bulk)
+    origin = median + float(centred.mean())
     largest = np.abs(centred).max()
     scale = largest * np.std(centred / largest) if largest > 0 else 0.0
     if series.noise_sd is not None:
