@@ -1,0 +1,131 @@
+"""The sampler leaves the right distribution alone: prior recovery and Geweke's joint test."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import z_score
+from scipy import stats
+
+from jaxbayes.infer import _reversible_jump
+from jaxbayes.models.curves._kernels import resolve_dictionary
+from jaxbayes.models.curves._model import feature_sum
+from jaxbayes.models.curves._prior import ScalePrior, make_prior
+from jaxbayes.models.curves._sampler import CurveSampler, Problem
+from jaxbayes.models.curves._series import Scaling, device_data, read_series
+from jaxbayes.runtime._chains import Chains, run_chains
+
+KERNELS = resolve_dictionary("kernels")
+X = np.array([0, 1, 2, 3, 3, 4, 5, 7, 8, 12, 13, 20]) / 20
+TIMES = np.array([0, 1, 2, 3, 4, 5, 6, 8, 9, 13, 14, 21])  # a tie counts as one step
+SCALES = np.linspace(0.6, 1.5, len(X))
+LIMIT = 4.0
+
+
+@dataclass(frozen=True)
+class Resimulating(CurveSampler):
+    """Draws new data before each sweep, so that the prior is the stationary distribution."""
+
+    def step(self, problem, key, state):
+        data_key, key = jax.random.split(key)
+        parameters = state.chain.parameters
+        z = jax.random.normal(data_key, (4, len(X)))
+        noise = z[0]
+        if self.noise == "student":
+            noise /= jnp.sqrt(jnp.mean(z[1:] ** 2, 0))
+        if self.noise == "ar1":
+            for i, lag in enumerate(np.diff(TIMES), start=1):
+                kept = jnp.exp(lag * parameters.log_autocorrelation)
+                noise = jnp.where(
+                    np.arange(len(X)) == i,
+                    kept * noise[i - 1] + jnp.sqrt(1 - kept**2) * z[0],
+                    noise,
+                )
+        noise = jnp.pad(parameters.sigma * SCALES * noise, (0, len(problem.data.x) - len(X)))
+        curve = parameters.intercept + feature_sum(KERNELS, parameters.features, problem.data.x)
+        problem = problem._replace(data=problem.data._replace(y=curve + noise))
+        return super().step(
+            problem, key, state._replace(chain=state.chain._replace(residuals=noise))
+        )
+
+
+def make_problem(prior_name, inverse_temperature, learn_sigma=True):
+    y = np.sin(9 * X)
+    prior = make_prior(prior_name, X, y, "gaussian", known_noise=False)._replace(
+        rate_shape=3.0, rate_rate=1.2, sigma=ScalePrior(4.0, 4.0, 1.0, learn_sigma)
+    )
+    data = device_data(read_series(X, y, SCALES), Scaling(0, 1, 0, 1))
+    return Problem(data, prior, np.array([inverse_temperature]), cooling_sweeps=0)
+
+
+def departures(sampler, problem, prior_name="default", draws=5000):
+    """z-scores of the draws against the prior, worked out here from its definition."""
+    chains = Chains([sampler.init(problem, 32)] * 4, seed=0)
+    chains = run_chains(sampler, problem, chains, draws=100, keep=False).chains
+    drawn = run_chains(sampler, problem, chains, draws=draws, thin=2).draws.parameters
+    prior, (items, count), active = problem.prior, drawn.features, np.asarray(drawn.features.active)
+    count_prior = stats.nbinom(3.0, 1.2 / 2.2)
+    low, high = prior.min_log_width, prior.max_log_width
+    if prior_name == "default":
+        width_share = (items.log_width - low) / (high - low)
+    else:
+        cdf = stats.expon(scale=0.1).cdf
+        width_share = (cdf(np.exp(items.log_width)) - cdf(np.exp(low))) / (
+            cdf(1) - cdf(np.exp(low))
+        )
+
+    def excess(values, expected):
+        return z_score(np.where(active, values - expected, 0).sum(-1), 0)
+
+    centre_share = np.interp(items.centre, prior.centre_knots, np.linspace(0, 1, 33))
+    scores = {f"J = {j}": z_score(count == j, count_prior.pmf(j)) for j in range(6)}
+    scores |= {f"kernel {k}": excess(items.kernel == k, 1 / 6) for k in range(6)}
+    scores |= {f"width < {q}": excess(width_share < q, q) for q in (0.1, 0.5, 0.9)}
+    scores |= {f"centre < {q}": excess(centre_share < q, q) for q in (0.1, 0.5, 0.9)}
+    scores |= {
+        "J": z_score(count, count_prior.mean()),
+        "M": z_score(drawn.rate, 2.5),
+        "coefficients": excess((items.coefficient / drawn.coefficient_sd[..., None]) ** 2, 1),
+        "intercept": z_score((drawn.intercept / prior.intercept_sd) ** 2, 1),
+        "sigma": z_score(drawn.sigma**-2, 1),
+    }
+    if prior_name == "default":
+        scores["coefficient_sd"] = z_score(drawn.coefficient_sd**-2, 2 / 8)
+        scores["probabilities"] = z_score((drawn.kernel_probabilities**2).sum(-1), 2 / 7)
+    if sampler.noise == "ar1":
+        rho = np.exp(drawn.log_autocorrelation)
+        scores |= {f"rho < {q}": z_score(rho < q, q) for q in (0.2, 0.5, 0.9)}
+    return {name: round(float(z), 1) for name, z in scores.items() if not abs(z) < LIMIT}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("prior", ["default", "thesis"])
+def test_with_the_likelihood_off_the_prior_comes_back(prior):
+    assert departures(CurveSampler(KERNELS), make_problem(prior, 0.0), prior) == {}
+
+
+@pytest.mark.parametrize(
+    ("noise", "prior", "learn_sigma"),
+    [
+        pytest.param("gaussian", "default", True, marks=pytest.mark.quick),
+        ("gaussian", "thesis", False),
+        ("student", "default", True),
+        ("ar1", "default", True),
+        ("ar1", "default", False),
+    ],
+)
+def test_geweke(noise, prior, learn_sigma):
+    problem = make_problem(prior, 1.0, learn_sigma)
+    assert departures(Resimulating(KERNELS, noise), problem, prior) == {}
+
+
+@pytest.mark.parametrize(("base", "power"), [(CurveSampler, 0.0), (Resimulating, 1.0)])
+def test_both_checks_catch_the_birth_ratio_as_printed_in_the_thesis(monkeypatch, base, power):
+    # M / J, with J = 0 spared so that the chain still looks plausible.
+    monkeypatch.setattr(
+        _reversible_jump, "log_poisson_ratio", lambda rate, j: jnp.log(rate / jnp.maximum(j, 1))
+    )
+    compiled_afresh = dataclass(frozen=True)(type("Misprinted", (base,), {}))
+    assert departures(compiled_afresh(KERNELS), make_problem("default", power))["J"] > 2 * LIMIT

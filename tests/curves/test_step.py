@@ -1,0 +1,168 @@
+"""The fast step against the plain log-density, and the form of its compiled code."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxbayes.infer import Move, Padded
+from jaxbayes.infer._reversible_jump import State, log_poisson_ratio
+from jaxbayes.models.curves import _moves, _noise
+from jaxbayes.models.curves._kernels import resolve_dictionary
+from jaxbayes.models.curves._model import Feature, feature_sum, log_density
+from jaxbayes.models.curves._prior import log_centre_density, make_prior
+from jaxbayes.models.curves._sampler import CurveSampler, Problem
+from jaxbayes.models.curves._series import Scaling, device_data, read_series
+from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._chunk import Stretch
+from jaxbayes.runtime._layout import advance_batch
+
+KERNELS = resolve_dictionary("kernels")
+NOISES = ["gaussian", "student", "ar1"]
+
+
+def make_problem(rows=40, prior="default", ladder=(1.0,)):
+    rng = np.random.default_rng(0)
+    x = np.r_[0, np.sort(rng.uniform(size=rows - 2)), 1]
+    y = np.sin(7 * x) + (x > 0.5) + 0.2 * rng.normal(size=rows)
+    data = device_data(read_series(x, y, rng.uniform(0.5, 2, rows)), Scaling(0, 1, 0, 1))
+    prior = make_prior(prior, x, y, "gaussian", known_noise=False)
+    return Problem(data, prior, np.array(ladder), 0)
+
+
+def residuals_of(data, parameters):
+    return data.y - parameters.intercept - feature_sum(KERNELS, parameters.features, data.x)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_likelihood_matches_scipy(noise):
+    data = make_problem().data
+    residuals, scales = data.y[:40], 0.7 / data.inverse_scale[:40]
+    times = np.r_[0, np.cumsum(data.lag[1:40])]
+    covariance = 0.6 ** np.abs(times[:, None] - times) * np.outer(scales, scales)
+    expected = {
+        "gaussian": stats.norm.logpdf(residuals, scale=scales).sum(),
+        "student": stats.t.logpdf(residuals, 3, scale=scales).sum(),
+        "ar1": stats.multivariate_normal.logpdf(residuals, cov=covariance),
+    }
+    found = _noise.log_likelihood(noise, data, data.y, 0.7, np.log(0.6))
+    assert found == pytest.approx(expected[noise], rel=1e-5)
+
+
+@pytest.mark.parametrize(("noise", "prior"), [("gaussian", "default"), ("ar1", "thesis")])
+def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated_out(noise, prior):
+    with jax.enable_x64():
+        problem = jax.tree.map(jnp.asarray, make_problem(prior=prior))
+        data, prior = problem.data, problem.prior._replace(intercept_sd=2.0)
+        rng, count, slot = np.random.default_rng(1), 5, 4
+        shapes = rng.uniform(size=8), rng.uniform(-3, -1, 8), rng.integers(6, size=8)
+        start = CurveSampler(KERNELS).init(problem, 8).chain.parameters
+        start = jax.tree.map(
+            jnp.asarray,
+            start._replace(
+                features=Padded(Feature(*shapes, rng.normal(size=8)), count),
+                sigma=0.4,
+                rate=3.0,
+                kernel_probabilities=rng.dirichlet(np.ones(6)),
+            ),
+        )
+        whiten = _noise.whitener(noise, data, start.log_autocorrelation).scaled(1 / start.sigma)
+        propose = jax.jit(partial(_moves.propose, KERNELS, data.x, whiten, prior, start))
+
+        def plain(values, parameters):
+            items = parameters.features.items._replace(coefficient=values[1:])
+            features = parameters.features._replace(items=items)
+            changed = parameters._replace(intercept=values[0], features=features)
+            return log_density(KERNELS, noise, data, prior, changed)
+
+        gradient = jax.jit(jax.jacfwd(plain))
+        hessian, value = jax.jit(jax.jacfwd(jax.jacfwd(plain))), jax.jit(plain)
+
+        def marginal(parameters, slots):
+            """The density is Gaussian in the coefficients, so Laplace's method is exact."""
+            at = jnp.append(parameters.intercept, parameters.features.items.coefficient), parameters
+            free = np.r_[0, 1 + np.array(slots, int)]
+            g, h = np.asarray(gradient(*at))[free], -np.asarray(hessian(*at))[np.ix_(free, free)]
+            return (
+                value(*at) + (g @ np.linalg.solve(h, g) - np.linalg.slogdet(h / 2 / np.pi)[1]) / 2
+            )
+
+        def log_birth_density(feature):
+            volume = 6 * (prior.max_log_width - prior.min_log_width)
+            return log_centre_density(prior, feature.centre) - jnp.log(volume)
+
+        randomness = _moves.draw_randomness(KERNELS, prior, jax.random.key(0), 45)
+        state = State(start.features, _moves.Context(start.intercept, residuals_of(data, start)))
+        checked = 0
+        for i in range(45):
+            removes, adds = [(False, True), (True, False), (True, True)][i % 3]
+            move = Move(jnp.array(removes), jnp.array(adds), jnp.array(slot if removes else count))
+            features, context, log_ratio = propose(
+                jax.tree.map(lambda a, i=i: a[i], randomness), move, state
+            )
+            features = features._replace(count=jnp.array(count + adds - removes))
+            end = start._replace(features=features, intercept=context.intercept)
+            np.testing.assert_allclose(context.residuals, residuals_of(data, end), atol=1e-9)
+
+            moved = features.items.coefficient != start.features.items.coefficient
+            neighbours = [s for s in np.flatnonzero(moved) if s != move.slot]
+            assert 1 <= len(neighbours) <= 2
+            expected = marginal(end, neighbours + [move.slot] * adds)
+            expected -= marginal(start, neighbours + [move.slot] * removes)
+            if not removes:
+                expected -= log_birth_density(features.get(move.slot))
+                log_ratio += log_poisson_ratio(start.rate, count)
+            if not adds:
+                expected += log_birth_density(start.features.get(move.slot))
+                log_ratio -= log_poisson_ratio(start.rate, count - 1)
+            if np.isfinite(expected):
+                assert log_ratio == pytest.approx(float(expected), abs=1e-6)
+                checked += 1
+            else:
+                assert not log_ratio > -np.inf
+        assert checked >= 40
+
+
+@pytest.mark.quick
+def test_running_residuals_stay_true_and_capacity_changes_no_draw():
+    problem, sampler = make_problem(), CurveSampler(KERNELS)
+    small, large = (
+        run_chains(
+            sampler, problem, Chains([sampler.init(problem, size)], 0), draws=200, max_capacity=128
+        )
+        for size in (8, 128)
+    )
+    assert 8 < small.draws.parameters.features.capacity < 128
+    np.testing.assert_array_equal(small.draws.log_likelihood, large.draws.log_likelihood)
+    parameters, residuals, _ = small.chains.states[0].chain
+    exact = residuals_of(problem.data, jax.tree.map(jax.device_put, parameters))
+    np.testing.assert_allclose(residuals, exact, atol=1e-4)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("noise", "ladder"), [("gaussian", [1]), ("student", [1]), ("ar1", [1, 0.7])]
+)
+def test_the_step_lowers_for_cuda_in_float32_with_no_callback(noise, ladder):
+    sampler, problem = CurveSampler(KERNELS, noise), make_problem(ladder=np.array(ladder, float))
+    states = jax.tree.map(lambda a: np.stack([a, a]), sampler.init(problem, 16))
+    arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
+    exported = jax.export.export(jax.jit(partial(advance_batch, sampler)), platforms=["cuda"])
+    module = exported(*arguments).mlir_module()
+    assert "stablehlo.while" in module
+    assert "custom_call" not in module
+    assert "f64" not in module
+
+
+def test_no_array_in_a_sweep_has_a_value_for_every_row_and_slot():
+    sampler, problem = CurveSampler(KERNELS, "ar1"), make_problem(rows=1000)
+    state = sampler.init(problem, 777)
+    arguments = jax.tree.map(jnp.asarray, (problem, jax.random.key(0), state))
+    program = str(jax.make_jaxpr(sampler.step)(*arguments))
+    assert "[1024]" in program
+    assert "[777]" in program
+    assert "777,1024" not in program
+    assert "1024,777" not in program

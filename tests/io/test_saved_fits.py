@@ -1,0 +1,83 @@
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbayes as jb
+
+pytestmark = pytest.mark.quick
+VERSION_1 = Path(__file__).parents[1] / "saved/curve-v1.jaxbayes"
+
+
+def rewritten(folder, name, content):
+    with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(folder / "changed", "w") as target:
+        for member in source.namelist():
+            target.writestr(member, content if member == name else source.read(member))
+    return folder / "changed"
+
+
+def test_a_loaded_fit_is_the_fit_that_was_saved(step_fit, tmp_path):
+    step_fit.save(tmp_path / "fit")
+    loaded = jb.load(tmp_path / "fit")
+    assert loaded.summary() == step_fit.summary()
+    pd.testing.assert_frame_equal(loaded.features(), step_fit.features())
+    np.testing.assert_array_equal(loaded.curves([5, 50]), step_fit.curves([5, 50]))
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+
+
+def test_a_file_of_format_version_1_still_opens_whole():
+    fit, then = jb.load(VERSION_1), json.loads(VERSION_1.with_suffix(".json").read_text())
+    np.testing.assert_allclose(fit.predict(then["x"]), then["mean"], rtol=1e-5)
+    np.testing.assert_allclose(fit.interval(then["x"], predictive=True), then["band"], rtol=1e-2)
+    assert fit.features()["kernel"].value_counts().to_dict() == then["kernels"]
+    (jump,) = fit.summary()["jumps"]
+    assert jump["location"][:16] == then["jump"]["location"][:16]
+    assert jump["size"] == pytest.approx(then["jump"]["size"], rel=1e-4)
+    assert fit.summary()["warnings"] == then["warnings"]
+
+
+def test_a_failed_write_leaves_the_earlier_file(step_fit, tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        step_fit.save(tmp_path / "fit")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+def test_a_truncated_file_is_refused(tmp_path, share):
+    whole = VERSION_1.read_bytes()
+    (tmp_path / "fit").write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(jb.InputError, match="damaged"):
+        jb.load(tmp_path / "fit")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format": "other"}, "not a saved jaxbayes fit"),
+        ({"family": "other"}, "family 'other'"),
+        ({"scaling": {}}, "damaged"),
+    ],
+)
+def test_a_foreign_or_newer_header_is_refused(tmp_path, change, message):
+    header = json.loads(zipfile.Path(VERSION_1, "header.json").read_text()) | change
+    with pytest.raises(jb.InputError, match=message):
+        jb.load(rewritten(tmp_path, "header.json", json.dumps(header)))
+
+
+@pytest.mark.parametrize(("array", "cause"), [([{}], "allow_pickle"), ([0.5], "do not agree")])
+def test_a_pickled_or_short_array_is_refused(tmp_path, array, cause):
+    buffer = io.BytesIO()
+    np.save(buffer, np.array(array))
+    with pytest.raises(jb.InputError, match=cause):
+        jb.load(rewritten(tmp_path, "features/centre.npy", buffer.getvalue()))

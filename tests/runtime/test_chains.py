@@ -1,0 +1,134 @@
+import tracemalloc
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxbayes.infer import Padded
+from jaxbayes.runtime import _compile, _layout
+from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
+
+pytestmark = pytest.mark.quick
+
+
+class Counts(NamedTuple):
+    steps: int
+    overflows: int
+
+
+@dataclass(frozen=True)
+class Collector:
+    """Adds a random number to a padded set at each step."""
+
+    def step(self, scale, key, state):
+        full = state.count == state.capacity
+        state = state.put(state.count, scale * jax.random.uniform(key))
+        return state._replace(count=state.count + ~full), Counts(jnp.array(1), full.astype(int))
+
+    def observe(self, scale, state):
+        return state
+
+
+def start(capacity, seed=0):
+    return Chains([Padded(np.zeros(capacity, np.float32), np.int32(0))] * 3, seed)
+
+
+def collect(chains, **options):
+    return run_chains(Collector(), 2.0, chains, **options)
+
+
+def test_thinning_and_pauses_do_not_change_the_draws():
+    whole = collect(start(128), draws=120)
+    first = collect(start(128), draws=7, thin=3, keep=False)
+    rest = collect(first.chains, draws=33, thin=3)
+    assert first.draws is None
+    np.testing.assert_array_equal(rest.draws.items, whole.draws.items[:, 23::3])
+    assert rest.totals.steps == 3 * 99
+
+
+def test_chains_and_seeds_get_different_numbers():
+    last = [
+        collect(start(128, seed), draws=100).draws.items[:, -1, :100] for seed in (0, 2**32 - 1)
+    ]
+    assert len(np.unique(last)) == 600
+
+
+def test_a_full_set_grows_and_gives_the_draws_of_a_roomy_one():
+    roomy, grown = collect(start(128), draws=100), collect(start(32), draws=100, max_capacity=999)
+    assert grown.totals.overflows == 0
+    np.testing.assert_array_equal(grown.draws.count, roomy.draws.count)
+    active = np.asarray(roomy.draws.active)
+    np.testing.assert_array_equal(grown.draws.items[active], roomy.draws.items[active])
+
+
+def test_growth_stops_at_the_limit_and_says_so():
+    run = collect(start(32), draws=100, max_capacity=40)
+    assert run.draws.count.max() == 40
+    assert run.totals.overflows == 3 * 60
+
+
+def test_the_layout_for_accelerators_gives_the_same_draws(monkeypatch):
+    threaded = collect(start(32), draws=60, max_capacity=64)
+    monkeypatch.setattr(_layout, "advance_in_threads", _layout.advance_in_batch)
+    batched = collect(start(32), draws=60, max_capacity=64)
+    jax.tree.map(np.testing.assert_array_equal, batched.draws, threaded.draws)
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def peak(**options):
+        tracemalloc.start()
+        collect(start(128), **options)
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    collect(start(128), draws=1)
+    assert peak(draws=200, thin=500) < 1.5 * peak(draws=200)
+    assert peak(draws=3000, keep=False) < peak(draws=3000) / 5
+
+
+def test_progress_goes_to_standard_error_when_asked_for(capsys):
+    collect(start(128), draws=30, progress=None)
+    assert capsys.readouterr() == ("", "")
+    collect(start(128), draws=30, progress=True, label="collecting")
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "collecting" in err
+
+
+def test_this_jax_accepts_the_tuned_compiler_options():
+    assert jax.jit(jnp.sum, compiler_options=_compile._CPU_OPTIONS)(jnp.ones(3)) == 3
+
+
+def test_options_that_xla_refuses_cost_only_speed(monkeypatch):
+    monkeypatch.setitem(_compile._CPU_OPTIONS, "xla_no_such_option", 1)
+    assert _compile.compile_for_cpu(jnp.sum, jnp.ones(3))(jnp.ones(3)) == 3
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_r_hat_and_ess_agree_with_arviz():
+    import arviz
+
+    noise = np.random.default_rng(0).normal(size=(4, 1004))
+    smooth = sum(noise[:, lag : lag + 1000] for lag in range(5))
+    traces = {
+        "mixed": smooth,
+        "shifted": smooth + np.arange(4)[:, None],
+        "spread": smooth * [[1], [1], [1], [4]],
+    }
+    table = convergence_table(traces)
+    for name, trace in traces.items():
+        assert table.loc[name, "r_hat"] == pytest.approx(float(arviz.rhat(trace)), abs=0.002)
+    assert table.loc["mixed", "ess"] == pytest.approx(float(arviz.ess(smooth)), rel=0.1)
+    assert convergence_doubt(table.loc[["mixed"]]) is None
+    assert "R-hat of spread" in convergence_doubt(table.loc[["mixed", "spread"]])
+
+
+def test_a_constant_trace_is_converged_but_chains_stuck_apart_are_not():
+    assert convergence_doubt(convergence_table({"j": np.ones((4, 100))})) is None
+    stuck = np.repeat([[1], [2]], 100, axis=1)
+    assert "disagree" in convergence_doubt(convergence_table({"j": stuck}))

@@ -1,0 +1,79 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbayes as jb
+from jaxbayes.cli._main import main
+
+BRIEF = ["--warmup=200", "--draws=100", "--thin=1", "--chains=2"]
+
+
+@pytest.fixture
+def table(step_series, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame({"depth": step_series[0], "level": step_series[1], "sd": 0.3})
+    frame.to_csv("three.csv", index=False)
+    frame[["depth", "level"]].to_csv("two.csv", index=False)
+    frame[["level"]].to_csv("one.csv", index=False)
+
+
+@pytest.mark.quick
+def test_the_command_gives_the_fit_that_python_gives(table, step_fit, tmp_path, capsys):
+    assert main(["curve", "two.csv", "--json", "--out", "a/b"]) == 0
+    summary, out = json.loads(capsys.readouterr().out), tmp_path / "a/b"
+    assert summary == {**step_fit.summary(), "x": "depth", "y": "level"}
+    assert jb.load(out / "fit.jaxbayes").summary() == summary
+    pd.testing.assert_frame_equal(pd.read_csv(out / "jumps.csv"), step_fit.jumps())
+    curve = pd.read_csv(out / "curve.csv")
+    np.testing.assert_allclose(curve["mean"], step_fit.predict(curve["x"]))
+    assert (out / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+    assert main(["curve", "two.csv", "--out", "a/b"]) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert main(["curve", "two.csv", "--out", "a/b", "--overwrite", "--seed=4", *BRIEF]) == 0
+    assert jb.load(out / "fit.jaxbayes").summary()["settings"]["seed"] == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "x"),
+    [
+        ("one.csv", "row"),
+        ("two.csv --y LEVEL --noise-sd 0.3", "depth"),
+        ("three.csv --noise-sd sd", "depth"),
+        ("three.csv --x depth --y level --prior thesis", "depth"),
+    ],
+)
+def test_columns_are_chosen(table, capsys, arguments, x):
+    assert main(["curve", *arguments.split(), *BRIEF]) == 0
+    out = capsys.readouterr().out
+    assert out.startswith(f"Curve of level against {x}: 100 rows")
+    assert "  39." in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "No such file or directory: absent.csv"),
+        ("three.csv", "Give --x and --y"),
+        ("two.csv --y levle", "Try 'level'"),
+        ("two.csv --noise pink", "noise must be one of"),
+        ("two.csv --dictionary haar,box", "no kernel 'box'"),
+        ("two.csv --temperatures 1,hot", "'hot'"),
+        ("two.csv --out one.csv", "one.csv"),
+    ],
+)
+def test_a_mistake_is_one_line_on_standard_error(table, capsys, arguments, message):
+    assert main(["curve", *arguments.split()]) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_warnings_go_to_standard_error_and_name_flags(table, capsys):
+    assert main(["curve", "two.csv", "--json", "--warmup=0", "--draws=8", "--thin=1"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["converged"] is False
+    assert "jaxbayes: warning: " in err
+    assert "--thin" in err
