@@ -21,7 +21,7 @@ def cells(*texts):
     "content",
     [
         CLEAN.encode(),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace(",", "\t").encode(),
@@ -51,7 +51,7 @@ def test_a_table_with_no_header_loses_no_row(tmp_path):
         (b"a,b\n1,2\n3,4,5\n", "Line 3 .* has 3 fields"),
         (b"value\n1,5\n2,5\n", "Line 2 .* has 2 fields"),
         (b"PK\x03\x04", "Save the table as CSV"),
-        (gzip.compress(CLEAN.encode())[:30], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged gzip"),
     ],
 )
 def test_a_file_that_is_no_table_says_why(tmp_path, content, message):
