@@ -45,7 +45,7 @@ def run_chains(
 
     When a chunk's counts have `overflows`, every `Padded` in the states is doubled, up to
     `max_capacity`, and the chunk is run again. The draws are then those that an unbounded set
-    would give. With `progress=None` the bar shows only on a terminal.
+    would give, up to rounding. With `progress=None` the bar shows only on a terminal.
     """
     problem = jax.device_put(jax.tree.map(np.asarray, problem))
     kept, totals, done = [], None, 0

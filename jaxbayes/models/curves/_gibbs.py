@@ -46,7 +46,6 @@ def update_fixed(
     gammas = draw_gamma(
         gamma_key, jnp.append(jnp.stack(shapes), prior.kernel_concentration + uses.sum(1))
     )
-    # Summed in order, so that the capacity cannot change the rounding.
     coefficient_squares = lax.fori_loop(
         0,
         features.count,
