@@ -23,7 +23,8 @@ def output_of(program):
 def test_released_names_are_still_there():
     released = {
         jb: "CurveFit FitWarning InputError Kernel fit_curve load",
-        infer: "Engine Move Padded Proposal parallel_tempering reversible_jump",
+        infer: "Engine Move Padded Proposal batched_restarts parallel_tempering reversible_jump "
+        "simulated_annealing",
     }
     for module, names in released.items():
         assert module.__all__ == names.split()

@@ -1,8 +1,19 @@
 """Engines that know no model. Each is pure, so it can be jitted, vmapped and sharded."""
 
+from jaxbayes.infer._annealing import simulated_annealing
 from jaxbayes.infer._engine import Engine
 from jaxbayes.infer._padded import Padded
+from jaxbayes.infer._restarts import batched_restarts
 from jaxbayes.infer._reversible_jump import Move, Proposal, reversible_jump
 from jaxbayes.infer._tempering import parallel_tempering
 
-__all__ = ["Engine", "Move", "Padded", "Proposal", "parallel_tempering", "reversible_jump"]
+__all__ = [
+    "Engine",
+    "Move",
+    "Padded",
+    "Proposal",
+    "batched_restarts",
+    "parallel_tempering",
+    "reversible_jump",
+    "simulated_annealing",
+]
