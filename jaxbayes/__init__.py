@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     from jaxbayes.models.curves._api import fit_curve
     from jaxbayes.models.curves._fit import CurveFit
     from jaxbayes.models.curves._kernels import Kernel
+    from jaxbayes.models.curves._wavelets import Wavelet
 
 __version__ = "0.1.0"
-__all__ = ["CurveFit", "FitWarning", "InputError", "Kernel", "fit_curve", "load"]
+__all__ = ["CurveFit", "FitWarning", "InputError", "Kernel", "Wavelet", "fit_curve", "load"]
 
 # Imported on first use, so that the command line can answer --help without loading JAX.
 _HOMES = {
     "CurveFit": "jaxbayes.models.curves._fit",
     "Kernel": "jaxbayes.models.curves._kernels",
+    "Wavelet": "jaxbayes.models.curves._wavelets",
     "fit_curve": "jaxbayes.models.curves._api",
     "load": "jaxbayes._load",
 }

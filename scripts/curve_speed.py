@@ -13,11 +13,11 @@ import pandas as pd
 from scalar_sampler import sample
 from signals import simulate
 
-from jaxbayes.models.curves._inference import starting_capacity
-from jaxbayes.models.curves._kernels import resolve_dictionary
+from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._prior import make_prior
 from jaxbayes.models.curves._sampler import MOVES_PER_SWEEP, CurveSampler, Problem
 from jaxbayes.models.curves._series import choose_scaling, device_data, read_series
+from jaxbayes.models.curves._settings import starting_capacity
 from jaxbayes.runtime._chains import Chains, run_chains
 
 SWEEPS = {128: 2400, 2048: 400, 16384: 64}

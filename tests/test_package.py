@@ -22,7 +22,7 @@ def output_of(program):
 
 def test_released_names_are_still_there():
     released = {
-        jb: "CurveFit FitWarning InputError Kernel fit_curve load",
+        jb: "CurveFit FitWarning InputError Kernel Wavelet fit_curve load",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering reversible_jump "
         "simulated_annealing",
     }

@@ -5,14 +5,19 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli import _curve
+from jaxbayes.cli._config import read_config
+from jaxbayes.cli._options import FILE, SEED, add_flags, output_options
+
+COMMANDS = {"curve": _curve.COMMAND}
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     # No abbreviations: one that works today would break when a later flag shares its start.
     parser = argparse.ArgumentParser(
         prog="jaxbayes",
@@ -20,17 +25,40 @@ def main(argv: Sequence[str] | None = None) -> int:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxbayes {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    about = "fit a curve with jumps to two columns of a table"
-    curve = commands.add_parser("curve", help=about, description=about, allow_abbrev=False)
-    _curve.add_arguments(curve)
-    curve.set_defaults(run=_curve.run)
-    arguments = parser.parse_args(argv)
+    commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
+
+    def add_command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+
+    for name, command in COMMANDS.items():
+        subparser = add_command(name, command.about)
+        subparser.add_argument("file", help=FILE.help)
+        add_flags(subparser, command.groups)
+    subparser = add_command("run", "run the command that a TOML file describes")
+    subparser.add_argument("config", type=Path, help="its keys are the command's options")
+    overrides = {"file": FILE, "seed": SEED, **output_options("the results")}
+    add_flags(subparser, {"in place of the file's own": overrides})
+    return parser
+
+
+def _dispatch(given: dict[str, Any]) -> None:
+    if (name := given.pop("command")) != "run":
+        COMMANDS[name].run(given)
+        return
+    config = given.pop("config")
+    command, stored = read_config(config, COMMANDS)
+    if "file" not in stored | given:
+        raise InputError(f'{config} names no table. Add file = "...", or give --file.')
+    command.run(stored | given)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    given = vars(_parser().parse_args(argv))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = _show_warning
-            arguments.run(arguments)
+            _dispatch(given)
     except InputError as error:
         print(f"jaxbayes: error: {error}", file=sys.stderr)
         return 2
@@ -45,6 +73,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """Advice is given in terms of Python keywords; here it needs flags."""
-    text = re.sub(r"\bnoise='(\w+)'", r"--noise \1", str(message))
+    text = re.sub(r"\b(noise|method)='([\w-]+)'", r"--\1 \2", str(message))
     text = re.sub(r"`(\w+)`", lambda name: f"--{name[1].replace('_', '-')}", text)
     print(f"jaxbayes: warning: {text}", file=sys.stderr)

@@ -1,7 +1,7 @@
 """Simulated annealing (Kirkpatrick and others 1983), which maximises any objective."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,12 +46,12 @@ def simulated_annealing(
     check_integer("moves", moves, 1)
 
     def init(position: PyTree) -> State:
-        return jax.tree.map(jnp.asarray, State(position, 0))
+        return jax.tree.map(jnp.asarray, State(position, jnp.array(0)))
 
     def step(key: Array, state: State) -> tuple[State, Info]:
         temperature = jnp.asarray(schedule(state.steps), float)
 
-        def try_move(position: PyTree, inputs: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
+        def try_move(position: PyTree, inputs: PyTree) -> tuple[PyTree, Any]:
             randomness, tolerated_loss = inputs
             candidate, gain = propose(randomness, position, temperature)
             accept = gain > -tolerated_loss

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxbayes._errors import InputError, check_integer
 from jaxbayes.infer._engine import Engine, choose
 from jaxbayes.infer._padded import Padded
+from jaxbayes.infer._weighted import pick_weighted
 
 MOVE_NAMES = ("birth", "death", "update")
 
@@ -63,6 +64,8 @@ def reversible_jump(
     moves: int = 1,
     jump_probability: float = 0.5,
     draw_randomness: Callable[[Array, int], PyTree] = jax.random.split,
+    follow_prior: bool = False,
+    removal_weights: Callable[[Padded], Float[Array, " capacity"]] | None = None,
 ) -> Engine:
     """Build a sampler whose `init(features, context)` makes the state.
 
@@ -74,6 +77,10 @@ def reversible_jump(
         jump_probability: Share of the moves that are births or deaths, half each.
         draw_randomness: `(key, moves) -> ` a pytree with a row for each call of `propose`. The
             default gives each a key. Drawing the numbers themselves here is far faster.
+        follow_prior: Scale the chance of a birth by min(1, p(J + 1) / p(J)), and that of a death
+            by min(1, p(J - 1) / p(J)). The moves saved become updates.
+        removal_weights: `features -> ` a positive weight for each slot, by which deaths choose.
+            The default chooses evenly.
     """
     check_integer("moves", moves, 1)
     if not 0 <= jump_probability <= 1:
@@ -82,34 +89,56 @@ def reversible_jump(
     def init(features: Padded, context: PyTree = None) -> State:
         return jax.tree.map(jnp.asarray, State(features, context))
 
-    def try_move(state: State, inputs: PyTree) -> tuple[State, Any]:
-        birth, death, pick, log_uniform, randomness = inputs
-        count, capacity = state.features.count, state.features.capacity
-        last = jnp.maximum(count - 1, 0)
-        slot = jnp.where(birth, count, jnp.minimum((pick * count).astype(count.dtype), last))
-        proposal = propose(randomness, Move(removes=~birth, adds=~death, slot=slot), state)
+    def pick_move(features: Padded, kind: Array, pick: Array) -> Move:
+        count, last = features.count, jnp.maximum(features.count - 1, 0)
+        births = deaths = jnp.asarray(jump_probability / 2)
+        if follow_prior:
+            births *= jnp.exp(jnp.minimum(log_count_ratio(count), 0))
+            deaths *= jnp.where(count > 0, jnp.exp(jnp.minimum(-log_count_ratio(last), 0)), 0)
+        birth = kind < births
+        death = ~birth & (kind < births + deaths)
+        slot = jnp.minimum((pick * count).astype(count.dtype), last)
+        if removal_weights is not None:
+            weights = jnp.where(features.active, removal_weights(features), 0)
+            slot = jnp.where(death, pick_weighted(pick, weights).astype(count.dtype), slot)
+        return Move(removes=~birth, adds=~death, slot=jnp.where(birth, count, slot))
 
-        # Births and deaths are tried equally often at every J, and impossible ones are rejected,
-        # so neither J = 0 nor a full set needs a correction.
-        log_growth = log_count_ratio(jnp.where(death, last, count))
-        log_ratio = proposal.log_ratio + jnp.where(birth, log_growth, 0)
-        log_ratio -= jnp.where(death, log_growth, 0)
+    def log_growth(larger: Padded, slot: Array) -> Array:
+        """The engine's share of the ratio of the birth that gives `larger`. A death undoes it."""
+        # A move that is impossible is rejected, so neither J = 0 nor a full set needs a correction.
+        # Chances that follow the prior cancel it.
+        log_ratio = jnp.zeros(()) if follow_prior else log_count_ratio(larger.count - 1)
+        if removal_weights is not None:
+            weights = jnp.where(larger.active, removal_weights(larger), 0)
+            chosen = lax.dynamic_index_in_dim(weights, slot, keepdims=False)
+            log_ratio += jnp.log(larger.count * chosen / weights.sum())
+        return log_ratio
+
+    def try_move(state: State, inputs: PyTree) -> tuple[State, Any]:
+        kind, pick, log_uniform, randomness = inputs
+        count, capacity = state.features.count, state.features.capacity
+        move = pick_move(state.features, kind, pick)
+        birth, death, last = ~move.removes, ~move.adds, jnp.maximum(count - 1, 0)
+        proposal = propose(randomness, move, state)
+        features, context, log_ratio = proposal.features, proposal.context, proposal.log_ratio
+
+        larger = choose(
+            death, state.features._replace(count=last + 1), features._replace(count=count + 1)
+        )
+        growth = log_growth(larger, move.slot)
+        log_ratio += jnp.where(birth, growth, jnp.where(death, -growth, 0))
         overflow = birth & (count == capacity)
         accept = (birth | (count > 0)) & ~overflow & (log_uniform < log_ratio)
 
-        features = proposal.features
-        features = features.put(jnp.where(death, slot, capacity), features.get(last))
+        features = features.put(jnp.where(death, move.slot, capacity), features.get(last))
         features = features._replace(count=count + birth - death)
-        return choose(accept, State(features, proposal.context), state), (accept, overflow)
+        return choose(accept, State(features, context), state), (birth, death, accept, overflow)
 
     def step(key: Array, state: State) -> tuple[State, Info]:
         engine_key, model_key = jax.random.split(key)
         kind, pick, uniform = jax.random.uniform(engine_key, (3, moves))
-        birth = kind < jump_probability / 2
-        death = ~birth & (kind < jump_probability)
-        inputs = birth, death, pick, jnp.log1p(-uniform), draw_randomness(model_key, moves)
-        state, outcomes = lax.scan(try_move, state, inputs)
-        accepted, overflow = outcomes
+        inputs = kind, pick, jnp.log1p(-uniform), draw_randomness(model_key, moves)
+        state, (birth, death, accepted, overflow) = lax.scan(try_move, state, inputs)
         proposed = jnp.stack([birth, death, ~birth & ~death])
         return state, Info(proposed.sum(1), (proposed & accepted).sum(1), overflow.sum())
 
@@ -119,3 +148,10 @@ def reversible_jump(
 def log_poisson_ratio(rate: Float[Array, ""], count: Int[Array, ""]) -> Float[Array, ""]:
     """log p(J + 1) - log p(J) for J ~ Poisson(M), which is log M / (J + 1)."""
     return jnp.log(rate / (count + 1))
+
+
+def log_negative_binomial_ratio(
+    shape: Float[Array, ""], rate: Float[Array, ""], count: Int[Array, ""]
+) -> Float[Array, ""]:
+    """The same with M ~ Gamma(shape, rate) integrated out."""
+    return jnp.log((shape + count) / ((count + 1) * (rate + 1)))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxbayes._errors import InputError
 
 FORMAT = "jaxbayes-fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 PathLike = str | os.PathLike[str]
 

@@ -13,7 +13,10 @@ CHUNK_DRAWS = 25
 
 
 class Sampler(Hashable, Protocol):
-    """Equal samplers share compiled code. All data arrives through `problem`."""
+    """Equal samplers share compiled code. All data arrives through `problem`.
+
+    One whose step is itself vmapped says so with a true attribute `batched`.
+    """
 
     def step(self, problem: Any, key: Array, state: Any) -> tuple[Any, PyTree]:
         """The next state, and counts that can be summed over steps."""

@@ -21,9 +21,15 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def compile_for_cpu(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
-    """The options bind this program alone. No setting of the process changes."""
-    tuned = _as_one_kernel(function) if jax.__version_info__ < (0, 11) else function
+def compile_for_cpu(
+    function: Callable[..., Any], *arguments: Any, batched: bool = False
+) -> jax.stages.Compiled:
+    """The options bind this program alone. No setting of the process changes.
+
+    The operations of a `batched` program are large enough to run faster apart than as one kernel.
+    """
+    mark = not batched and jax.__version_info__ < (0, 11)
+    tuned = _as_one_kernel(function) if mark else function
     try:
         return jax.jit(tuned, compiler_options=_CPU_OPTIONS).lower(*arguments).compile()
     except jax.errors.JaxRuntimeError:

@@ -55,7 +55,8 @@ def advance_batch(
 def _program(
     sampler: Sampler, structure: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...]
 ) -> jax.stages.Compiled:
-    return compile_for_cpu(partial(advance, sampler), *jax.tree.unflatten(structure, shapes))
+    arguments, batched = jax.tree.unflatten(structure, shapes), getattr(sampler, "batched", False)
+    return compile_for_cpu(partial(advance, sampler), *arguments, batched=batched)
 
 
 def _usable_cores() -> int:

@@ -10,14 +10,15 @@ from helpers import z_score
 from scipy import stats
 
 from jaxbayes.infer import _reversible_jump
-from jaxbayes.models.curves._kernels import resolve_dictionary
-from jaxbayes.models.curves._model import feature_sum
-from jaxbayes.models.curves._prior import ScalePrior, make_prior
+from jaxbayes.models.curves import _guided
+from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._model import FREE, feature_sum
+from jaxbayes.models.curves._prior import DELTA, SHARE_ON_DATA, ZETA, ScalePrior, make_prior
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.runtime._chains import Chains, run_chains
 
-KERNELS = resolve_dictionary("kernels")
+KERNELS, WAVELETS = resolve_dictionary("kernels"), resolve_dictionary("wavelets")
 X = np.array([0, 1, 2, 3, 3, 4, 5, 7, 8, 12, 13, 20]) / 20
 TIMES = np.array([0, 1, 2, 3, 4, 5, 6, 8, 9, 13, 14, 21])  # a tie counts as one step
 SCALES = np.linspace(0.6, 1.5, len(X))
@@ -44,7 +45,9 @@ class Resimulating(CurveSampler):
                     noise,
                 )
         noise = jnp.pad(parameters.sigma * SCALES * noise, (0, len(problem.data.x) - len(X)))
-        curve = parameters.intercept + feature_sum(KERNELS, parameters.features, problem.data.x)
+        curve = parameters.intercept + feature_sum(
+            self.kernels, parameters.features, problem.data.x
+        )
         problem = problem._replace(data=problem.data._replace(y=curve + noise))
         return super().step(
             problem, key, state._replace(chain=state.chain._replace(residuals=noise))
@@ -70,30 +73,50 @@ def departures(sampler, problem, prior_name="default", draws=5000):
     low, high = prior.min_log_width, prior.max_log_width
     if prior_name == "default":
         width_share = (items.log_width - low) / (high - low)
+    elif prior_name == "wavelet":
+        scales = stats.truncpareto(ZETA - 1, np.exp(high - low), scale=np.exp(-high))
+        width_share = scales.sf(np.exp(-items.log_width))
     else:
         cdf = stats.expon(scale=0.1).cdf
         width_share = (cdf(np.exp(items.log_width)) - cdf(np.exp(low))) / (
             cdf(1) - cdf(np.exp(low))
         )
 
-    def excess(values, expected):
-        return z_score(np.where(active, values - expected, 0).sum(-1), 0)
+    def excess(values, expected, among=True):
+        return z_score(np.where(active & among, values - expected, 0).sum(-1), 0)
+
+    kernels, free = len(sampler.kernels), items.site is None or items.site == FREE
+    standard = np.abs(items.coefficient / drawn.coefficient_sd[..., None])
+    if prior_name == "wavelet":
+        # The coefficient of the wavelet of norm 1, over its sd of a ** (-DELTA / 2).
+        standard *= np.exp(items.log_width / 2 - DELTA / 2 * items.log_width)
+    size_share = (stats.halfcauchy if sampler.cauchy else stats.halfnorm).cdf(standard)
 
     centre_share = np.interp(items.centre, prior.centre_knots, np.linspace(0, 1, 33))
     scores = {f"J = {j}": z_score(count == j, count_prior.pmf(j)) for j in range(6)}
-    scores |= {f"kernel {k}": excess(items.kernel == k, 1 / 6) for k in range(6)}
+    scores |= {f"kernel {k}": excess(items.kernel == k, 1 / kernels) for k in range(kernels)}
     scores |= {f"width < {q}": excess(width_share < q, q) for q in (0.1, 0.5, 0.9)}
-    scores |= {f"centre < {q}": excess(centre_share < q, q) for q in (0.1, 0.5, 0.9)}
+    scores |= {f"centre < {q}": excess(centre_share < q, q, free) for q in (0.1, 0.5, 0.9)}
+    scores |= {f"size < {q}": excess(size_share < q, q) for q in (0.1, 0.5, 0.9, 0.98)}
+    if prior_name == "wavelet":
+        # Tied rows share one point mass.
+        sites = np.unique(X)
+        scores["on data"] = excess(~free, SHARE_ON_DATA)
+        scores |= {f"site {i}": excess(items.site == i, 1 / 11, ~free) for i in range(11)}
+        np.testing.assert_allclose(items.centre[active & ~free], sites[items.site[active & ~free]])
     scores |= {
         "J": z_score(count, count_prior.mean()),
         "M": z_score(drawn.rate, 2.5),
-        "coefficients": excess((items.coefficient / drawn.coefficient_sd[..., None]) ** 2, 1),
         "intercept": z_score((drawn.intercept / prior.intercept_sd) ** 2, 1),
         "sigma": z_score(drawn.sigma**-2, 1),
     }
-    if prior_name == "default":
-        scores["coefficient_sd"] = z_score(drawn.coefficient_sd**-2, 2 / 8)
-        scores["probabilities"] = z_score((drawn.kernel_probabilities**2).sum(-1), 2 / 7)
+    if not sampler.cauchy:
+        scores["coefficients"] = excess(standard**2, 1)
+    if prior_name != "thesis":
+        scores["coefficient_sd"] = z_score(drawn.coefficient_sd**-2, 2 / prior.coefficient_sd.scale)
+        scores["probabilities"] = z_score(
+            (drawn.kernel_probabilities**2).sum(-1), 2 / (kernels + 1)
+        )
     if sampler.noise == "ar1":
         rho = np.exp(drawn.log_autocorrelation)
         scores |= {f"rho < {q}": z_score(rho < q, q) for q in (0.2, 0.5, 0.9)}
@@ -129,3 +152,28 @@ def test_both_checks_catch_the_birth_ratio_as_printed_in_the_thesis(monkeypatch,
     )
     compiled_afresh = dataclass(frozen=True)(type("Misprinted", (base,), {}))
     assert departures(compiled_afresh(KERNELS), make_problem("default", power))["J"] > 2 * LIMIT
+
+
+@pytest.mark.parametrize(
+    ("base", "power", "noise", "cauchy"),
+    [
+        (CurveSampler, 0.0, "gaussian", False),
+        (CurveSampler, 0.0, "gaussian", True),
+        pytest.param(Resimulating, 1.0, "gaussian", False, marks=pytest.mark.quick),
+        (Resimulating, 1.0, "ar1", True),
+    ],
+)
+def test_the_wavelet_sampler_keeps_the_prior(base, power, noise, cauchy):
+    problem = make_problem("wavelet", power)
+    if cauchy and power:
+        # Data drawn from a coefficient let it move by about sigma a step. At the usual scale that
+        # is too slow to reach the Cauchy's tails in this many steps.
+        small = ScalePrior(2.0, 0.02, 0.1, True)
+        problem = problem._replace(prior=problem.prior._replace(coefficient_sd=small))
+    assert departures(base(WAVELETS, noise, cauchy), problem, "wavelet") == {}
+
+
+def test_geweke_catches_a_guided_birth_taken_for_a_draw_from_the_prior(monkeypatch):
+    monkeypatch.setattr(_guided, "log_prior_over_placement", lambda *_: 0.0)
+    compiled_afresh = dataclass(frozen=True)(type("Unweighted", (Resimulating,), {}))
+    assert departures(compiled_afresh(WAVELETS), make_problem("wavelet", 1.0), "wavelet")

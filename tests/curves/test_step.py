@@ -11,7 +11,7 @@ from scipy import stats
 from jaxbayes.infer import Move, Padded
 from jaxbayes.infer._reversible_jump import State, log_poisson_ratio
 from jaxbayes.models.curves import _moves, _noise
-from jaxbayes.models.curves._kernels import resolve_dictionary
+from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._model import Feature, feature_sum, log_density
 from jaxbayes.models.curves._prior import log_centre_density, make_prior
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
@@ -70,7 +70,7 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
             ),
         )
         whiten = _noise.whitener(noise, data, start.log_autocorrelation).scaled(1 / start.sigma)
-        propose = jax.jit(partial(_moves.propose, KERNELS, data.x, whiten, prior, start))
+        propose = jax.jit(partial(_moves.propose, KERNELS, data, whiten, prior, start))
 
         def plain(values, parameters):
             items = parameters.features.items._replace(coefficient=values[1:])

@@ -9,6 +9,7 @@ from scipy import stats
 from jaxbayes import InputError
 from jaxbayes.infer import Padded, Proposal, parallel_tempering, reversible_jump
 from jaxbayes.infer._gamma import draw_gamma
+from jaxbayes.infer._weighted import pick_weighted
 
 pytestmark = pytest.mark.quick
 RATE, OBSERVED, NOISE = 2.0, 3.0, 0.7
@@ -33,9 +34,16 @@ def trace(engine, state, chains, steps):
     return jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains))
 
 
+def smallest_first(features):
+    return 1 / jnp.abs(features.items)
+
+
 @pytest.mark.parametrize("capacity", [3, 16])
-def test_reversible_jump_matches_the_exact_posterior_of_the_count(capacity):
-    engine = reversible_jump(propose_term, lambda j: jnp.log(RATE / (j + 1)), moves=20)
+@pytest.mark.parametrize(
+    "options", [{}, {"follow_prior": True}, {"removal_weights": smallest_first}]
+)
+def test_reversible_jump_matches_the_exact_posterior_of_the_count(capacity, options):
+    engine = reversible_jump(propose_term, lambda j: jnp.log(RATE / (j + 1)), moves=20, **options)
     states, info = trace(engine, engine.init(Padded(jnp.zeros(capacity), 0), 0.0), 32, 1000)
     j = np.arange(capacity + 1)
     exact = stats.poisson.pmf(j, RATE) * stats.norm.pdf(OBSERVED, 0, np.sqrt(j + NOISE**2))
@@ -91,3 +99,13 @@ def test_gamma_draws_follow_the_gamma_distribution(shape):
 def test_gamma_draws_end_for_shapes_with_no_distribution():
     draws = draw_gamma(jax.random.key(0), jnp.array([0.0, jnp.nan, -1.0, jnp.inf]))
     np.testing.assert_array_equal(draws, [0, np.nan, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("size", [1, 5, 16, 300])
+def test_a_weighted_pick_inverts_the_cumulative_weights(size):
+    weights = np.random.default_rng(0).integers(3, size=size).astype(float)
+    weights[size // 2] = 1
+    shares = (np.arange(weights.sum()) + 0.5) / weights.sum()
+    picks = jax.vmap(pick_weighted, (0, None))(np.r_[shares, 0, 1], jnp.asarray(weights))
+    np.testing.assert_array_equal(np.bincount(picks[:-2], minlength=size), weights)
+    assert weights[picks[-2:]].all()

@@ -63,7 +63,7 @@ def test_a_truncated_file_is_refused(tmp_path, share):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": 99}, "version 99.*Upgrade"),
         ({"format": "other"}, "not a saved jaxbayes fit"),
         ({"family": "other"}, "family 'other'"),
         ({"scaling": {}}, "damaged"),

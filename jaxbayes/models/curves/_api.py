@@ -1,4 +1,4 @@
-"""`fit_curve`: checks the arguments, runs the sampler and reports its doubts."""
+"""`fit_curve`: checks the arguments, runs the chosen method and reports its doubts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +8,17 @@ import numpy as np
 from jaxbayes._errors import InputError, check_choice, check_integer, warn
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.models.curves._checks import find_doubts
+from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._fit import CurveFit
-from jaxbayes.models.curves._inference import Settings, flat_posterior, sample_posterior
-from jaxbayes.models.curves._kernels import Kernel, resolve_dictionary
+from jaxbayes.models.curves._inference import THINNING_ROUNDS, flat_posterior, sample_posterior
+from jaxbayes.models.curves._kernels import Kernel, Kernels
 from jaxbayes.models.curves._noise import NOISE_MODELS
-from jaxbayes.models.curves._prior import PRIORS
-from jaxbayes.models.curves._series import choose_scaling, read_series
+from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
+from jaxbayes.models.curves._series import Series, choose_scaling, read_series
+from jaxbayes.models.curves._settings import Settings
 from jaxbayes.models.curves._storage import Result
+from jaxbayes.models.curves._variational.draws import draw_posterior
+from jaxbayes.models.curves._variational.run import anneal
 
 
 def fit_curve(
@@ -27,11 +31,15 @@ def fit_curve(
     *,
     noise_sd: Any = None,
     prior: str = "default",
+    coefficient_prior: str = "gaussian",
     chains: int = 4,
     warmup: int = 2000,
     draws: int = 500,
     thin: int | None = None,
     temperatures: Sequence[float] = (1.0,),
+    start: str = "flat",
+    restarts: int = 8,
+    combine: str = "average",
     max_features: int = 4096,
     progress: bool | None = None,
 ) -> CurveFit:
@@ -40,18 +48,25 @@ def fit_curve(
     Args:
         x: Numbers, dates or durations, in any order. Ties and uneven spacing are fine.
         y: Numbers. Rows with a missing value are dropped, with a warning.
-        method: "rjmcmc", reversible-jump MCMC.
-        dictionary: "kernels" for all the built-in ones, or any of "haar", "laplace", "gaussian",
-            "exponential", "step", "ricker" and your own `Kernel` objects.
+        method: "rjmcmc" for reversible-jump MCMC, or "variational" for annealed variational
+            inference, which is quicker but gives bands that are too narrow.
+        dictionary: "kernels", "wavelets", or a list of any of these two, of "haar", "laplace",
+            "gaussian", "exponential", "step" and "ricker", of wavelets such as "sym4", and of
+            `Wavelet` and `Kernel` objects.
         noise: "gaussian", "student" for data with outliers, or "ar1" for noise that wanders.
         seed: The same seed, data and installation give the same fit.
         noise_sd: The known scale of the noise, one number or one per row. None estimates it.
         prior: "default", or "thesis" for that of Lee (2018).
+        coefficient_prior: "gaussian", or "cauchy" for features of very unequal heights.
         chains: Independent chains.
         warmup: Sweeps discarded at the start of each chain. A sweep is 100 moves.
-        draws: Draws kept from each chain.
-        thin: Sweeps between draws. None tries 4, 8 and 16 in turn until the chains agree.
+        draws: Draws kept from each chain. A variational fit also has `chains` x `draws` in all.
+        thin: Sweeps between draws; None tries 4, 8 and 16 in turn until the chains agree. In a
+            variational fit, sweeps at each temperature; None takes more for more features.
         temperatures: More than one, rising from 1, turns on parallel tempering.
+        start: Chains start from a "flat" curve, or from the best "variational" restarts.
+        restarts: Independent runs of the variational method.
+        combine: A variational fit is the "average" of its restarts, or the "best" alone.
         max_features: The arrays of features grow as needed, up to this size.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
@@ -61,9 +76,13 @@ def fit_curve(
     Warns:
         FitWarning: Rows were dropped, or the fit is doubtful and `converged` is false.
     """
-    check_choice("method", method, ["rjmcmc"])
+    check_choice("method", method, ["rjmcmc", "variational"])
     check_choice("noise", noise, NOISE_MODELS)
     check_choice("prior", prior, PRIORS)
+    check_choice("coefficient_prior", coefficient_prior, COEFFICIENT_PRIORS)
+    check_choice("start", start, ["flat", "variational"])
+    check_choice("combine", combine, ["average", "best"])
+    check_integer("restarts", restarts, 1)
     check_integer("seed", seed, 0, 2**32 - 1)
     check_integer("chains", chains, 1)
     check_integer("warmup", warmup, 0)
@@ -71,7 +90,8 @@ def fit_curve(
     check_integer("max_features", max_features, 1)
     if thin is not None:
         check_integer("thin", thin, 1)
-    check_integer("warmup + draws x thin", int(warmup) + int(draws) * int(thin or 28), 0)
+    sweeps = int(warmup) + int(draws) * int(thin or sum(THINNING_ROUNDS))
+    check_integer("warmup + draws x thin", sweeps, 0)
     settings = Settings(
         method=method,
         noise=noise,
@@ -83,19 +103,46 @@ def fit_curve(
         thin=None if thin is None else int(thin),
         temperatures=_read_temperatures(temperatures),
         max_features=int(max_features),
+        coefficient_prior=coefficient_prior,
+        start=start,
+        restarts=int(restarts),
+        combine=combine,
     )
     kernels = resolve_dictionary(dictionary)
-    series = read_series(x, y, noise_sd)
-    scaling = choose_scaling(series, noise)
+    _warn_of_idle_options(settings)
+    result = _infer(read_series(x, y, noise_sd), kernels, settings, progress)
+    for doubt in result.doubts:
+        warn(doubt)
+    return CurveFit(result)
+
+
+def _infer(series: Series, kernels: Kernels, settings: Settings, progress: bool | None) -> Result:
+    scaling = choose_scaling(series, settings.noise)
     if scaling.y_scale == 0:
         posterior, record = flat_posterior(kernels, settings)
-        doubts = []
+        return Result(series, scaling, posterior, settings, record, [], {})
+    model, annealed = (series, scaling, kernels, settings), None
+    if settings.method == "variational":
+        annealed = anneal(*model, settings.thin, progress)
+        posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
     else:
-        posterior, record = sample_posterior(series, scaling, kernels, settings, progress)
-        doubts = list(find_doubts(series, scaling, posterior, noise, record))
-    for doubt in doubts:
-        warn(doubt)
-    return CurveFit(Result(series, scaling, posterior, settings, record, doubts))
+        if settings.start == "variational":
+            annealed = anneal(*model, None, progress)
+        posterior, record = sample_posterior(*model, annealed, progress)
+    restarts = annealed.traces if annealed else {}
+    doubts = list(find_doubts(series, scaling, posterior, settings, record, restarts))
+    return Result(series, scaling, posterior, settings, record, doubts, restarts)
+
+
+def _warn_of_idle_options(settings: Settings) -> None:
+    if settings.method == "variational":
+        idle = ["warmup", "temperatures", "start"]
+    else:
+        idle = ["combine"] if settings.start == "variational" else ["combine", "restarts"]
+    defaults = fit_curve.__kwdefaults__ or {}
+    for name in idle:
+        if not np.array_equal(getattr(settings, name), defaults[name]):
+            warn(f"`{name}` has no effect with method={settings.method!r}.")
 
 
 def _read_temperatures(temperatures: Sequence[float]) -> list[float]:

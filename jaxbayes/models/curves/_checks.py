@@ -1,4 +1,4 @@
-"""Reasons to doubt a fit: chains that disagree, a full array, or noise that the model misses."""
+"""Reasons to doubt a fit: runs that disagree, a full array, or noise that the model misses."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,10 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._prior import SMALLEST_SIGMA
 from jaxbayes.models.curves._series import Scaling, Series
+from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._variational.search import most_features
 from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
 
 PROBE_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _RESIDUAL_DRAWS = 100
+# About what a sigma that is a fifth too large costs.
+MAX_ELBO_GAP_PER_ROW = 0.2
 
 
 def user_traces(series: Series, scaling: Scaling, posterior: Posterior) -> dict[str, np.ndarray]:
@@ -50,17 +54,37 @@ def convergence_of(series: Series, scaling: Scaling, posterior: Posterior) -> pd
 
 
 def find_doubts(
-    series: Series, scaling: Scaling, posterior: Posterior, noise: str, record: Mapping[str, Any]
+    series: Series,
+    scaling: Scaling,
+    posterior: Posterior,
+    settings: Settings,
+    record: Mapping[str, Any],
+    restarts: Mapping[str, np.ndarray],
 ) -> Iterator[str]:
     """A sentence on each doubt, with its cure."""
-    if doubt := convergence_doubt(convergence_of(series, scaling, posterior)):
-        yield f"{doubt} Run for longer with a larger `thin`; this run had {record['thin']}."
+    longer = f"Run for longer with a larger `thin`; this run had {record['thin']}."
+    if settings.method == "variational":
+        yield from _restart_doubts(restarts, len(series.y), longer)
+    elif doubt := convergence_doubt(convergence_of(series, scaling, posterior)):
+        yield f"{doubt} {longer}"
     if record["overflows"]:
         yield (
             f"The curve reached its limit of {record['capacity']} features, so it may be too "
             "smooth. Raise `max_features`."
         )
-    yield from _noise_doubts(series, scaling, posterior, noise)
+    yield from _noise_doubts(series, scaling, posterior, settings.noise)
+
+
+def _restart_doubts(restarts: Mapping[str, np.ndarray], rows: int, longer: str) -> Iterator[str]:
+    elbos, counts = restarts["elbo"][:, -1], restarts["n_features"][:, -1]
+    gap = elbos.max() - np.median(elbos)
+    if gap > max(MAX_ELBO_GAP_PER_ROW * rows, 10):
+        yield f"The restarts disagree: half have an ELBO {gap:.0f} or more below the best. {longer}"
+    if np.median(counts) >= most_features(rows):
+        yield (
+            f"The variational method allows one feature for every four rows, and this curve has "
+            f"all {most_features(rows)}, so it may be too smooth. Use method='rjmcmc'."
+        )
 
 
 def _noise_doubts(

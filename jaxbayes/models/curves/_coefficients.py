@@ -90,7 +90,8 @@ def reduce_each(
 ) -> list[Array]:
     """Reduce several vectors in one pass. XLA's CPU code for a lone reduction is far slower."""
     starts = [jnp.asarray(start, vector.dtype) for vector in vectors]
-    return lax.reduce(list(vectors), starts, lambda a, b: list(map(combine, a, b)), (0,))
+    last_axis = (vectors[0].ndim - 1,)
+    return lax.reduce(list(vectors), starts, lambda a, b: list(map(combine, a, b)), last_axis)
 
 
 def _eliminate(matrix: Triangle, smallest_pivots: Sequence[Scalar]) -> Triangle:

@@ -93,7 +93,7 @@ class CurveFit:
     def features(self) -> pd.DataFrame:
         """Every feature of every draw: chain, draw, kernel, centre, width, coefficient."""
         posterior, scaling, unit = self._posterior, self._scaling, self._series.x_unit
-        centre, log_width, kernel, coefficient = (np.asarray(a) for a in posterior.features)
+        centre, log_width, kernel, coefficient = (np.asarray(a) for a in posterior.features[:4])
         chain, draw = np.divmod(posterior.owners(), posterior.traces["n_features"].shape[1])
         names = [kernel.name for kernel in posterior.kernels]
         return pd.DataFrame(
@@ -108,12 +108,35 @@ class CurveFit:
         )
 
     def diagnostics(self) -> pd.DataFrame:
-        """Mean, sd, rank R-hat and bulk ESS of what keeps its meaning as features come and go."""
-        return _checks.convergence_of(self._series, self._scaling, self._posterior)
+        """Mean, sd, rank R-hat and bulk ESS of what keeps its meaning as features come and go.
+
+        A variational fit has no chains, so its R-hat and ESS are NaN.
+        """
+        table = _checks.convergence_of(self._series, self._scaling, self._posterior)
+        variational = self._result.settings.method == "variational"
+        return table.assign(r_hat=np.nan, ess=np.nan) if variational else table
+
+    def restart_traces(self) -> pd.DataFrame:
+        """Each restart at each level of annealing. It has no rows if nothing was annealed.
+
+        The columns are restart, level, temperature, elbo, n_features and sigma. With a known
+        `noise_sd`, sigma is NaN.
+        """
+        names = "temperature", "elbo", "n_features", "sigma"
+        traces = self._result.restarts or dict.fromkeys(names, np.zeros((0, 0)))
+        restart, level = np.indices(traces["elbo"].shape).reshape(2, -1)
+        table = pd.DataFrame({name: traces[name].ravel() for name in names})
+        scale = self._scaling.y_scale or 1.0
+        return table.assign(
+            restart=restart,
+            level=level,
+            elbo=table["elbo"].astype(float) - len(self._series.y) * np.log(scale),
+            sigma=table["sigma"].astype(float) * scale if self._series.noise_sd is None else np.nan,
+        )[["restart", "level", *names]]
 
     def summary(self) -> CurveSummary:
         """A dict that `json` can write, and that prints as a short report."""
-        return summarise(self._result, self.jumps(), self.diagnostics())
+        return summarise(self._result, self.jumps(), self.diagnostics(), self.restart_traces())
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the data, the mean, the 90% bands and the jumps, and return the figure."""

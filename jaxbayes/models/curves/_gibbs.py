@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbayes.infer._gamma import draw_gamma
-from jaxbayes.models.curves._model import Parameters
+from jaxbayes.models.curves._model import Parameters, relative_precision
 from jaxbayes.models.curves._noise import Data, Whitener, draw_student_weights, whitener
 from jaxbayes.models.curves._prior import Prior, ScalePrior
 
@@ -23,7 +23,7 @@ def update_fixed(
     inverse_temperature: Float[Array, ""],
 ) -> tuple[Parameters, Whitener]:
     """Also gives the map under which the tempered noise is now standard normal."""
-    noise_key, gamma_key = jax.random.split(key)
+    noise_key, gamma_key, precision_key = jax.random.split(key, 3)
     features, kernel_count = parameters.features, len(parameters.kernel_probabilities)
     log_autocorrelation = parameters.log_autocorrelation
     if noise == "ar1":
@@ -46,12 +46,10 @@ def update_fixed(
     gammas = draw_gamma(
         gamma_key, jnp.append(jnp.stack(shapes), prior.kernel_concentration + uses.sum(1))
     )
-    coefficient_squares = lax.fori_loop(
-        0,
-        features.count,
-        lambda slot, total: total + features.get(slot).coefficient ** 2,
-        jnp.zeros_like(parameters.rate),
-    )
+    each = features.items
+    coefficient_squares = jnp.where(
+        features.active, relative_precision(prior, each) * each.coefficient**2, 0
+    ).sum()
     sigma = _scale(prior.sigma, jnp.square(whiten(residuals)).sum(), gammas[0])
     parameters = parameters._replace(
         sigma=sigma,
@@ -62,7 +60,22 @@ def update_fixed(
             prior.learn_kernels, gammas[3:] / gammas[3:].sum(), 1 / kernel_count
         ),
     )
+    if each.precision is not None:
+        parameters = _update_precisions(precision_key, prior, parameters)
     return parameters, whiten.scaled(1 / sigma)
+
+
+def _update_precisions(key: Array, prior: Prior, parameters: Parameters) -> Parameters:
+    """Given its coefficient, the chi-squared factor of a Cauchy prior is exponential."""
+    features = parameters.features
+    each = features.items._replace(precision=None)
+    squares = relative_precision(prior, each) * (each.coefficient / parameters.coefficient_sd) ** 2
+    tiny = jnp.finfo(squares.dtype).tiny
+    # A key for each slot, so that the capacity does not change the draws.
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(features.capacity))
+    uniforms = jax.vmap(lambda key: jax.random.uniform(key, minval=tiny))(keys)
+    each = each._replace(precision=-2 * jnp.log(uniforms) / (1 + squares))
+    return parameters._replace(features=features._replace(items=each))
 
 
 def _scale(prior: ScalePrior, squares: Array, gamma: Array) -> Array:

@@ -1,6 +1,5 @@
 """Runs the sampler on a series for as long as it needs, and collects the posterior."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from jaxbayes.models.curves._checks import convergence_of
 from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
-from jaxbayes.models.curves._prior import make_prior
 from jaxbayes.models.curves._sampler import CurveSampler, Draw, Problem
 from jaxbayes.models.curves._series import Scaling, Series, device_data
+from jaxbayes.models.curves._settings import Settings, choose_prior, starting_capacity
+from jaxbayes.models.curves._variational.run import Annealed
 from jaxbayes.runtime._chains import Chains, Run, run_chains
 from jaxbayes.runtime._convergence import convergence_doubt
 
@@ -22,48 +22,28 @@ THINNING_ROUNDS = (4, 8, 16)
 WORK_LIMIT = 2e8
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of `fit_curve`, as JSON can hold them."""
-
-    method: str
-    noise: str
-    prior: str
-    seed: int
-    chains: int
-    warmup: int
-    draws: int
-    thin: int | None
-    temperatures: list[float]
-    max_features: int
-
-
-def make_problem(series: Series, scaling: Scaling, settings: Settings) -> Problem:
-    x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
-    return Problem(
-        data=device_data(series, scaling),
-        prior=make_prior(
-            settings.prior, x, y, settings.noise, known_noise=series.noise_sd is not None
-        ),
-        inverse_temperatures=1 / np.array(settings.temperatures),
-        cooling_sweeps=settings.warmup // 2,
-    )
-
-
-def starting_capacity(rows: int) -> int:
-    """Generous, since idle slots are cheap beside the rows and growing means compiling again."""
-    return max(128, 1 << (rows // 16).bit_length())
-
-
 def sample_posterior(
-    series: Series, scaling: Scaling, kernels: Kernels, settings: Settings, progress: bool | None
+    series: Series,
+    scaling: Scaling,
+    kernels: Kernels,
+    settings: Settings,
+    annealed: Annealed | None,
+    progress: bool | None,
 ) -> tuple[Posterior, dict[str, Any]]:
-    """The draws, and a record of how the sampler fared."""
-    sampler = CurveSampler(kernels, settings.noise)
-    problem = make_problem(series, scaling, settings)
+    """The draws, and a record of how the sampler fared. Chains start flat or from `annealed`."""
+    sampler = CurveSampler(kernels, settings.noise, settings.cauchy)
+    problem = Problem(
+        data=device_data(series, scaling),
+        prior=choose_prior(series, scaling, kernels, settings),
+        inverse_temperatures=1 / np.array(settings.temperatures),
+        cooling_sweeps=0 if annealed else settings.warmup // 2,
+    )
     rows = len(problem.data.x)
     capacity = min(starting_capacity(rows), settings.max_features)
-    chains = Chains([sampler.init(problem, capacity)] * settings.chains, settings.seed)
+    starts: list[Any] = [None] * settings.chains
+    if annealed:
+        starts = [annealed.start(i) for i in np.resize(annealed.ranking(), settings.chains)]
+    chains = Chains([sampler.init(problem, capacity, start) for start in starts], settings.seed)
     options: dict[str, Any] = {"max_capacity": settings.max_features, "progress": progress}
     for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
         chains = run_chains(
@@ -111,7 +91,7 @@ def _collect(kernels: Kernels, noise: str, draws: Draw) -> Posterior:
     }
     if noise == "ar1":
         traces["autocorrelation"] = np.exp(np.asarray(parameters.log_autocorrelation, np.float64))
-    return Posterior(kernels, traces, Feature(*(column[active] for column in items)))
+    return Posterior(kernels, traces, Feature(*(column[active] for column in items[:4])))
 
 
 def _record(run: Run, thin: int) -> dict[str, Any]:

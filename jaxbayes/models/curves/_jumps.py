@@ -41,7 +41,7 @@ def find_jumps(posterior: Posterior, x: np.ndarray, noise_sd: float) -> np.ndarr
 
 def lasting_edges(posterior: Posterior, x: np.ndarray) -> Edges:
     """The edges of single features, less those that the feature itself soon undoes."""
-    features = posterior.features
+    features, x = posterior.features, posterior.rounded(x)
     owned = [
         (np.flatnonzero(features.kernel == index), edge)
         for index, kernel in enumerate(posterior.kernels)

@@ -7,7 +7,7 @@ The fast code in `_moves` and `_gibbs` is tested against `log_density`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,14 +21,23 @@ from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._noise import Data
 from jaxbayes.models.curves._prior import Prior, log_centre_density, log_width_density
 
+FREE = -1
+
 
 class Feature(NamedTuple):
-    """One term of the curve. Lee's symbols are chi, log lambda, c and beta."""
+    """One term of the curve. Lee's symbols are chi, log lambda, c and beta.
+
+    Attributes:
+        site: Under a prior with sites, the one that the centre sits on, or else `FREE`.
+        precision: Under a Cauchy prior, a chi-squared factor given which the prior is normal.
+    """
 
     centre: Float[Array, "..."]
     log_width: Float[Array, "..."]
     kernel: Int[Array, "..."]
     coefficient: Float[Array, "..."]
+    site: Int[Array, "..."] | None = None
+    precision: Float[Array, "..."] | None = None
 
 
 class Parameters(NamedTuple):
@@ -68,15 +77,29 @@ def feature_sum(kernels: Kernels, features: Padded, x: Float[Array, " n"]) -> Fl
     return lax.fori_loop(0, features.count, add, jnp.zeros_like(x))
 
 
+def relative_precision(prior: Prior, feature: Any) -> Array | float:
+    """The prior precision of the coefficient of a `Feature` or a `Factor`, times sd ** 2."""
+    precision = 1.0 if feature.precision is None else feature.precision
+    if prior.coefficient_power is None:
+        return precision
+    return precision * jnp.exp(-2 * prior.coefficient_power * feature.log_width)
+
+
 def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, ""]:
     """Against sigma ** 2, coefficient_sd ** 2, log widths and the autocorrelation itself."""
     features, probabilities = parameters.features, parameters.kernel_probabilities
     each: Feature = features.items
+    log_centres = log_centre_density(prior, each.centre)
+    if sites := prior.sites:
+        on_site, off_site = jnp.log(sites.share / sites.number), jnp.log1p(-sites.share)
+        log_centres = jnp.where(each.site == FREE, off_site + log_centres, on_site)
+    coefficient_sd = parameters.coefficient_sd * relative_precision(prior, each) ** -0.5
     log_features = (
-        log_centre_density(prior, each.centre)
+        log_centres
         + log_width_density(prior, each.log_width)
         + jnp.log(probabilities[each.kernel])
-        + stats.norm.logpdf(each.coefficient, 0, parameters.coefficient_sd)
+        + stats.norm.logpdf(each.coefficient, 0, coefficient_sd)
+        + (0 if each.precision is None else stats.chi2.logpdf(each.precision, 1))
     )
     concentration = jnp.full_like(probabilities, prior.kernel_concentration)
     return (

@@ -16,10 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbayes.infer import Move, Padded, Proposal
 from jaxbayes.infer._engine import choose
 from jaxbayes.infer._reversible_jump import State
+from jaxbayes.models.curves import _guided
 from jaxbayes.models.curves._coefficients import Column, redraw, reduce_each
 from jaxbayes.models.curves._kernels import Kernels
-from jaxbayes.models.curves._model import Feature, Parameters, basis
-from jaxbayes.models.curves._noise import Whitener
+from jaxbayes.models.curves._model import FREE, Feature, Parameters, basis, relative_precision
+from jaxbayes.models.curves._noise import Data, Whitener
 from jaxbayes.models.curves._prior import (
     Prior,
     centre_quantile,
@@ -53,12 +54,16 @@ class Randomness(NamedTuple):
     stretch: Float[Array, ""]
     search_offset: Float[Array, ""]
     normals: Float[Array, " neighbours+2"]
+    placement: Float[Array, " 2"]
+    precision: Float[Array, ""]
 
 
 def draw_randomness(kernels: Kernels, prior: Prior, key: Array, moves: int) -> Randomness:
     tiny = jnp.finfo(float).epsneg
     uniform = jax.random.uniform(key, (NEIGHBOURS + 14, moves), minval=tiny)
     u, z = uniform[:9], math.sqrt(2) * jax.lax.erf_inv(2 * uniform[9:] - 1)
+    # Only some priors use these, and the compiler drops them for the others.
+    extra = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1), (3, moves), minval=tiny)
     # Strides span the scales at which a feature can be pinned down: finer with more data.
     stride = LONGEST_STRIDE * jnp.exp(u[0] * jnp.minimum(prior.min_log_width + 2.5, -3.0))
     return Randomness(
@@ -72,12 +77,14 @@ def draw_randomness(kernels: Kernels, prior: Prior, key: Array, moves: int) -> R
         stretch=stride * z[1],
         search_offset=u[8] * z[2] / 2,
         normals=z[3:].T,
+        placement=extra[:2].T,
+        precision=2 * jax.lax.erf_inv(extra[2]) ** 2,
     )
 
 
 def propose(
     kernels: Kernels,
-    x: Float[Array, " n"],
+    data: Data,
     whiten: Whitener,
     prior: Prior,
     fixed: Parameters,
@@ -86,16 +93,21 @@ def propose(
     state: State,
 ) -> Proposal:
     """`whiten` makes the noise standard normal, and `fixed` holds the hyperparameters."""
-    features, (intercept, residuals) = state
+    x, (features, (intercept, residuals)) = data.x, state
     is_update = move.adds & move.removes
     old: Feature = features.get(move.slot)
-    newborn = Feature(random.centre, random.log_width, random.kernel, old.coefficient)
+    newborn = old._replace(centre=random.centre, log_width=random.log_width, kernel=random.kernel)
+    if old.precision is not None:
+        newborn = newborn._replace(precision=random.precision)
+    if prior.sites:
+        newborn = _guided.place(data, prior.sites, residuals, random.placement, newborn)
     new = choose(move.removes, choose(move.adds, _perturb(kernels, random, old), old), newborn)
     old = choose(move.removes, old, new)
 
     def column(feature: Feature, present: Array, coefficient: Array) -> Column:
         values = basis(kernels, feature, x, present)
-        return Column(values, jnp.where(present, coefficient, 0), fixed.coefficient_sd**-2)
+        precision = relative_precision(prior, feature) * fixed.coefficient_sd**-2
+        return Column(values, jnp.where(present, coefficient, 0), precision)
 
     # Searching from midway gives the reverse move the same neighbours.
     width = jnp.exp((old.log_width + new.log_width) / 2)
@@ -130,6 +142,10 @@ def propose(
             0,
         )
     )
+    if prior.sites:
+        without = jnp.where(move.adds, residuals, residuals + change)
+        placement = _guided.log_prior_over_placement(data, prior.sites, without, new)
+        log_ratio += jnp.where(is_update, 0, jnp.where(move.adds, placement, -placement))
     coefficients = features.items.coefficient
     for slot, shift in zip(slots, drawn.shifts[1:], strict=True):
         coefficients += jnp.where(jnp.arange(features.capacity) == slot, shift, 0)
@@ -141,20 +157,24 @@ def propose(
 def _perturb(kernels: Kernels, random: Randomness, old: Feature) -> Feature:
     """A symmetric random walk in (centre, log width, kernel), hinged on an edge or the centre.
 
-    The hinge lets a box move one edge alone, or become a step at either edge.
+    The hinge lets a box move one edge alone, or become a step at either edge. A centre that sits
+    on the data stays there.
     """
     kernel = jnp.where(random.change_kernel, random.kernel, old.kernel)
     log_width = old.log_width + random.stretch
-    old_anchor = _anchor(kernels, old.kernel, random.anchors[0])
-    new_anchor = _anchor(kernels, kernel, random.anchors[1])
+    old_anchor = anchor(kernels, old.kernel, random.anchors[0])
+    new_anchor = anchor(kernels, kernel, random.anchors[1])
     new_anchor = jnp.where(random.change_kernel, new_anchor, old_anchor)
     hold = random.hold_anchor & (random.change_kernel | (old_anchor != 0))
     shift = jnp.where(hold, 0, random.shift * jnp.exp((old.log_width + log_width) / 2))
     hinge = old.centre + old_anchor * jnp.exp(old.log_width) + shift
-    return Feature(hinge - new_anchor * jnp.exp(log_width), log_width, kernel, old.coefficient)
+    centre = hinge - new_anchor * jnp.exp(log_width)
+    if old.site is not None:
+        centre = jnp.where(old.site == FREE, centre, old.centre)
+    return old._replace(centre=centre, log_width=log_width, kernel=kernel)
 
 
-def _anchor(kernels: Kernels, index: Int[Array, ""], uniform: Float[Array, ""]) -> Array:
+def anchor(kernels: Kernels, index: Int[Array, ""], uniform: Float[Array, ""]) -> Array:
     """One of a kernel's edges or its centre, as a value of z, each equally likely."""
     choices = [sorted({0.0, *kernel.edges}) for kernel in kernels]
     columns = math.lcm(*map(len, choices))

@@ -39,10 +39,10 @@ class Whitener(NamedTuple):
     diagonal: Float[Array, " n"]
     below: Float[Array, " n"] | None = None
 
-    def __call__(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+    def __call__(self, values: Float[Array, "... n"]) -> Float[Array, "... n"]:
         if self.below is None:
             return self.diagonal * values
-        return self.diagonal * values - self.below * _previous(values)
+        return self.diagonal * values - self.below * previous(values)
 
     def scaled(self, factor: Array) -> "Whitener":
         return Whitener(self.diagonal * factor, None if self.below is None else self.below * factor)
@@ -57,7 +57,7 @@ def whitener(noise: str, data: Data, log_autocorrelation: Float[Array, ""]) -> W
         return Whitener(data.inverse_scale)
     log_correlation = data.lag * log_autocorrelation
     gain = 1 / jnp.sqrt(-jnp.expm1(2 * log_correlation))
-    below = gain * jnp.exp(log_correlation) * _previous(data.inverse_scale)
+    below = gain * jnp.exp(log_correlation) * previous(data.inverse_scale)
     return Whitener(gain * data.inverse_scale, below)
 
 
@@ -87,5 +87,5 @@ def draw_student_weights(
     return 2 * draw_gamma(key, shape) / (degrees + z * z)
 
 
-def _previous(values: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.pad(values[:-1], (1, 0))
+def previous(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    return jnp.pad(values[..., :-1], [(0, 0)] * (values.ndim - 1) + [(1, 0)])

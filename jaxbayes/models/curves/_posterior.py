@@ -38,6 +38,10 @@ class Posterior:
         """For each feature, the index of its draw among all chains' draws."""
         return np.repeat(np.arange(self.size), self.traces["n_features"].ravel())
 
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """x as the fit saw it, so that an edge that sits on a row keeps to its side of the row."""
+        return x.astype(self.features.centre.dtype).astype(np.float64)
+
     def curves(self, x: np.ndarray, every: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Stretches of x with the curves on them, as (draw, point), so memory stays bounded."""
         counts = self.traces["n_features"].ravel()
@@ -50,7 +54,7 @@ class Posterior:
         intercepts = self.traces["intercept"].ravel()[::every, None].astype(np.float64)
         for first in range(0, len(x), _BLOCK_POINTS):
             points = x[first : first + _BLOCK_POINTS]
-            padded = jax.device_put(np.resize(points, _BLOCK_POINTS))
+            padded = jax.device_put(self.rounded(np.resize(points, _BLOCK_POINTS)))
             values = np.repeat(intercepts, len(points), axis=1)
             for rows, block in blocks:
                 sums = np.asarray(_feature_sums(self.kernels, block, padded))
@@ -62,7 +66,7 @@ class Posterior:
         values = [np.zeros(0)]
         for first in range(0, len(rows), _BLOCK_PAIRS):
             part = slice(first, first + _BLOCK_PAIRS)
-            chosen = Feature(*(a[np.resize(rows[part], _BLOCK_PAIRS)] for a in self.features))
+            chosen = self._take(np.resize(rows[part], _BLOCK_PAIRS))
             padded = _pair_values(self.kernels, chosen, np.resize(x[part], (_BLOCK_PAIRS, 1)))
             values.append(np.asarray(padded)[: len(rows[part]), 0])
         return np.concatenate(values)
@@ -70,8 +74,10 @@ class Posterior:
     def _block(self, starts: np.ndarray, counts: np.ndarray, first_slot: int) -> Padded:
         counts = np.pad(np.clip(counts - first_slot, 0, _BLOCK_SLOTS), (0, _BLOCK_DRAWS))
         rows = np.resize(starts, (_BLOCK_DRAWS,))[:, None] + first_slot + np.arange(_BLOCK_SLOTS)
-        items = Feature(*(a.take(rows, mode="clip") for a in self.features))
-        return jax.device_put(Padded(items, counts[:_BLOCK_DRAWS]))  # type: ignore[arg-type]
+        return jax.device_put(Padded(self._take(rows), counts[:_BLOCK_DRAWS]))  # type: ignore[arg-type]
+
+    def _take(self, rows: np.ndarray) -> Feature:
+        return jax.tree.map(lambda column: column.take(rows, mode="clip"), self.features)
 
 
 @partial(jax.jit, static_argnums=0)

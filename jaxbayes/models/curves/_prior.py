@@ -7,11 +7,21 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxbayes.models.curves._series import padded_size
+
 # NumPy or Python numbers when the prior is made, and traced arrays when it is used.
 Number: TypeAlias = Any
 
 PRIORS = ("default", "thesis")
+COEFFICIENT_PRIORS = ("gaussian", "cauchy")
 CENTRE_BINS = 32
+
+# Chu, Clyde and Liang's supplement gives no values, so these are ours. The scale a = 1 / width has
+# density a ** -ZETA, and the coefficient of a wavelet of norm 1 has variance c a ** -DELTA.
+ZETA, DELTA = 1.5, 2.0
+SHARE_ON_DATA = 0.5
+# Wide enough for one wavelet to be a trend, or Haar's to be a lone step anywhere.
+WIDEST_WAVELET = 4.0
 
 # float32 residuals cannot resolve noise much below this share of the spread of y.
 SMALLEST_SIGMA = 3e-5
@@ -26,6 +36,14 @@ class ScalePrior(NamedTuple):
     learn: Number
 
 
+class Sites(NamedTuple):
+    """The distinct values of x, on which a `share` of the centres sit, evenly."""
+
+    of_row: Number
+    number: Number
+    share: Number
+
+
 class Prior(NamedTuple):
     """All numbers, so that a change of prior compiles nothing.
 
@@ -35,6 +53,8 @@ class Prior(NamedTuple):
         width_shape, width_rate: On its range, a width has density proportional to
             width ** (width_shape - 1) exp(-width_rate width). Zeros make it log-uniform.
         learn_kernels: Kernel probabilities are Dirichlet(kernel_concentration), or else equal.
+        coefficient_power: A coefficient's scale is coefficient_sd x width ** coefficient_power.
+        sites: If given, centres have point masses on the data, and births and deaths are guided.
     """
 
     rate_shape: Number
@@ -50,15 +70,20 @@ class Prior(NamedTuple):
     coefficient_sd: ScalePrior
     intercept_sd: Number
     sigma: ScalePrior
+    spacing: Number
+    coefficient_power: Number = None
+    sites: Sites | None = None
 
 
 def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noise: bool) -> Prior:
-    """The named prior for a standardised series, sorted by x."""
-    distinct = np.unique(x)
+    """The prior named in `PRIORS`, or "wavelet", for a standardised series sorted by x."""
+    distinct, site_of_row = np.unique(x, return_inverse=True)
     spacing = min(float(np.median(np.diff(distinct))), 1 / len(x))
     # Under Student-t noise no feature may be narrow enough to fit one outlier alone.
     narrowest = spacing * (1.5 if noise == "student" else 0.25)
-    low, high = np.log(max(narrowest, 1e-7)), 0.0
+    if name == "wavelet":
+        narrowest *= 4  # A wavelet's lobes are about a quarter as wide as a kernel of its width.
+    low, high = np.log(np.clip(narrowest, 1e-7, 0.5)), 0.0
     default = Prior(
         rate_shape=1.0,
         rate_rate=0.1,
@@ -73,9 +98,22 @@ def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noi
         coefficient_sd=ScalePrior(shape=2.0, scale=8.0, start=2.0, learn=True),
         intercept_sd=3.0,
         sigma=ScalePrior(0.01, len(x) * SMALLEST_SIGMA**2 / 2, start=1.0, learn=not known_noise),
+        spacing=max(spacing, 1e-7),
     )
     if name == "default":
         return default
+    if name == "wavelet":
+        shape, high = ZETA - 1, np.log(WIDEST_WAVELET)
+        mass = np.exp(shape * low) * (high - low) * special.exprel(shape * (high - low))
+        padded = np.pad(site_of_row, (0, padded_size(len(x)) - len(x)))
+        return default._replace(
+            centre_knots=np.linspace(0, 1, CENTRE_BINS + 1),
+            max_log_width=high,
+            width_shape=shape,
+            log_width_normaliser=np.log(mass),
+            coefficient_power=(DELTA - 1) / 2,
+            sites=Sites(padded, len(distinct), SHARE_ON_DATA),
+        )
     # Lee gives no values for the gamma prior of the widths. Ours has a mean of a tenth of x.
     shape, rate = 1.0, 10.0
     mass = np.diff(special.gammainc(shape, rate * np.exp([low, high]))).item()

@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes.infer import Engine, Padded, _reversible_jump, parallel_tempering, reversible_jump
-from jaxbayes.models.curves import _moves, _noise
+from jaxbayes.infer._padded import grow
+from jaxbayes.models.curves import _guided, _moves, _noise
 from jaxbayes.models.curves._gibbs import update_fixed
 from jaxbayes.models.curves._kernels import Kernels
-from jaxbayes.models.curves._model import Feature, Parameters, feature_sum
+from jaxbayes.models.curves._model import FREE, Feature, Parameters, feature_sum
 from jaxbayes.models.curves._prior import Prior
 
 MOVES_PER_SWEEP = 100
 STARTING_TEMPERATURE = 6.0
+GUIDED_JUMP_PROBABILITY = 0.5
 
 # Recomputing the residuals costs J kernel evaluations. Waiting this many moves for each feature
 # keeps the cost of a move O(n).
@@ -32,6 +34,15 @@ class Problem(NamedTuple):
     prior: Prior
     inverse_temperatures: Float[np.ndarray | Array, " rungs"]
     cooling_sweeps: ArrayLike
+
+
+class Start(NamedTuple):
+    """The parameters that a chain can be given to start from. Its centres are all free."""
+
+    features: Padded
+    intercept: ArrayLike
+    sigma: ArrayLike
+    log_autocorrelation: ArrayLike
 
 
 class Replica(NamedTuple):
@@ -68,14 +79,16 @@ class CurveSampler:
 
     kernels: Kernels
     noise: str = "gaussian"
+    cauchy: bool = False
 
-    def init(self, problem: Problem, capacity: int) -> State:
-        """A flat curve. Built in NumPy, so that nothing is compiled for it."""
+    def init(self, problem: Problem, capacity: int, start: Start | None = None) -> State:
+        """A flat curve, or `start`. Built in NumPy, so that nothing is compiled for it."""
         prior, count = problem.prior, len(self.kernels)
         host: Callable[..., Any] = np.asarray
-        idle = (host([value] * capacity) for value in (0.5, prior.max_log_width, 0, 0.0))
+        site, precision = FREE if prior.sites else None, 1.0 if self.cauchy else None
+        idle: Any = 0.5, prior.max_log_width, 0, 0.0, site, precision
         parameters = Parameters(
-            features=Padded(Feature(*idle), host(0)),
+            features=Padded(jax.tree.map(partial(np.full, capacity), Feature(*idle)), host(0)),
             intercept=host(0.0),
             sigma=prior.sigma.start,
             log_autocorrelation=host(np.log(0.5)),
@@ -83,7 +96,13 @@ class CurveSampler:
             kernel_probabilities=host([1 / count] * count),
             coefficient_sd=prior.coefficient_sd.start,
         )
-        chain = Replica(parameters, problem.data.y, host(0))
+        if start:
+            features = grow(start.features, capacity)
+            sites = None if site is None else np.full(features.capacity, site)
+            features = features._replace(items=features.items._replace(site=sites))
+            parameters = parameters._replace(**start._replace(features=features)._asdict())
+        # The residuals count as long overdue, so the first sweep works them out.
+        chain = Replica(parameters, problem.data.y, host(2**30))
         if len(problem.inverse_temperatures) > 1:
             chain = self._ladder(problem, 1.0).init(chain)
         return jax.tree.map(host, State(chain, host(0)))
@@ -124,16 +143,30 @@ class CurveSampler:
         parameters, whiten = update_fixed(
             fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
         )
-        engine = reversible_jump(
-            partial(_moves.propose, self.kernels, data.x, whiten, prior, parameters),
-            partial(_reversible_jump.log_poisson_ratio, parameters.rate),
-            moves=MOVES_PER_SWEEP,
-            draw_randomness=partial(_moves.draw_randomness, self.kernels, prior),
-        )
+        engine = self._jumps(problem, parameters, whiten)
         start = engine.init(parameters.features, _moves.Context(parameters.intercept, residuals))
         (features, (intercept, residuals)), info = engine.step(moves_key, start)
         parameters = parameters._replace(features=features, intercept=intercept)
         return Replica(parameters, residuals, stale + MOVES_PER_SWEEP), info
+
+    def _jumps(self, problem: Problem, fixed: Parameters, whiten: _noise.Whitener) -> Engine:
+        prior = problem.prior
+        build = partial(
+            reversible_jump,
+            partial(_moves.propose, self.kernels, problem.data, whiten, prior, fixed),
+            moves=MOVES_PER_SWEEP,
+            draw_randomness=partial(_moves.draw_randomness, self.kernels, prior),
+        )
+        if not prior.sites:
+            return build(partial(_reversible_jump.log_poisson_ratio, fixed.rate))
+        # M is integrated out here, which is sound because it is drawn afresh before any use.
+        count_ratio = _reversible_jump.log_negative_binomial_ratio
+        return build(
+            partial(count_ratio, prior.rate_shape, prior.rate_rate),
+            jump_probability=GUIDED_JUMP_PROBABILITY,
+            follow_prior=True,
+            removal_weights=_guided.removal_weights,
+        )
 
     def _refresh(self, data: _noise.Data, replica: Replica) -> Replica:
         """Clear the rounding error that running residuals gather."""

@@ -17,21 +17,22 @@ class CurveSummary(dict[str, Any]):
 
     def __repr__(self) -> str:
         dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
-        sampler, table = self["sampler"], self["diagnostics"]
+        sampler, table = (
+            self["sampler"],
+            pd.DataFrame(self["diagnostics"]).T.dropna(axis=1, how="all"),
+        )
         lines = [
             f"Curve of {self['y']} against {self['x']}: {self['rows']} rows{dropped}, "
             f"{self['settings']['noise']} noise",
             "",
             *_jump_lines(self["jumps"]),
             "",
-            pd.DataFrame(table).T.to_string(formatters=_DIAGNOSTIC_FORMATS, na_rep="-"),
+            table.to_string(formatters=_DIAGNOSTIC_FORMATS, na_rep="-"),
             "",
         ]
         if sampler["sweeps"]:
-            rates = ", ".join(f"{move} {rate:.0%}" for move, rate in sampler["acceptance"].items())
             lines += [
-                f"{self['settings']['chains']} chains of {sampler['sweeps']} sweeps. "
-                f"Accepted: {rates}.",
+                _run_line(self["settings"], sampler, self["elbos"]),
                 f"At most {sampler['most_features']} of {sampler['capacity']} slots in use.",
             ]
         lines.append("Converged." if self["converged"] else "Do not rely on this fit yet:")
@@ -39,7 +40,20 @@ class CurveSummary(dict[str, Any]):
         return "\n".join(lines)
 
 
-def summarise(result: Result, jumps: pd.DataFrame, diagnostics: pd.DataFrame) -> CurveSummary:
+def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[float]) -> str:
+    if settings["method"] == "variational":
+        used = "the best is used" if settings["combine"] == "best" else "averaged"
+        return (
+            f"{len(elbos)} restarts of {sampler['sweeps']} sweeps, {used}. "
+            f"ELBO from {min(elbos):.1f} to {max(elbos):.1f}."
+        )
+    rates = ", ".join(f"{move} {rate:.0%}" for move, rate in sampler["acceptance"].items())
+    return f"{settings['chains']} chains of {sampler['sweeps']} sweeps. Accepted: {rates}."
+
+
+def summarise(
+    result: Result, jumps: pd.DataFrame, diagnostics: pd.DataFrame, restarts: pd.DataFrame
+) -> CurveSummary:
     series, posterior = result.series, result.posterior
     most_features = int(posterior.traces["n_features"].max())
     return CurveSummary(
@@ -53,6 +67,7 @@ def summarise(result: Result, jumps: pd.DataFrame, diagnostics: pd.DataFrame) ->
         jumps=[_plain(row) for row in jumps.to_dict("records")],
         diagnostics={name: _plain(row) for name, row in diagnostics.to_dict("index").items()},
         sampler={**result.record, "most_features": most_features},
+        elbos=restarts.groupby("restart")["elbo"].last().tolist(),
         settings={**asdict(result.settings), "dictionary": [k.name for k in posterior.kernels]},
     )
 

@@ -1,0 +1,68 @@
+"""Commands declare their options once, for both the flags and the keys of a config file."""
+
+import argparse
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxbayes._errors import InputError
+
+
+class Option(NamedTuple):
+    """`kind` is str, int, float, bool, Path, or list for values between commas."""
+
+    help: str
+    kind: type = str
+    metavar: str | None = None
+    choices: Sequence[str] | None = None
+
+
+class Command(NamedTuple):
+    """`run` gets `file`, and only those options that were given."""
+
+    about: str
+    groups: dict[str, dict[str, Option]]
+    run: Callable[[dict[str, Any]], None]
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {name: option for group in self.groups.values() for name, option in group.items()}
+
+
+FILE = Option("a CSV or TSV file, gzipped or not; - for standard input", Path)
+DECIMAL = Option("the decimal mark", metavar="MARK", choices=[".", ","])
+SEED = Option("the same seed gives the same fit", int)
+
+
+def output_options(written: str) -> dict[str, Option]:
+    return {
+        "out": Option(f"write {written} here", Path, "DIR"),
+        "overwrite": Option("replace an earlier result", bool),
+        "json": Option("print the summary as JSON", bool),
+    }
+
+
+def add_flags(parser: argparse.ArgumentParser, groups: dict[str, dict[str, Option]]) -> None:
+    for title, options in groups.items():
+        group = parser.add_argument_group(title)
+        for name, option in options.items():
+            reading: dict[str, Any] = {"action": "store_true"}
+            if option.kind is not bool:
+                read = split_commas if option.kind is list else option.kind
+                reading = {"type": read, "metavar": option.metavar, "choices": option.choices}
+            # No defaults here, so that the Python functions alone hold them.
+            flag = f"--{name.replace('_', '-')}"
+            group.add_argument(flag, help=option.help, default=argparse.SUPPRESS, **reading)
+
+
+def split_commas(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def prepare_folder(folder: Path, outputs: Sequence[str], overwrite: bool) -> None:
+    """Fail before the fit rather than after it."""
+    if not overwrite and (taken := [name for name in outputs if (folder / name).exists()]):
+        raise InputError(f"{folder / taken[0]} exists. Choose another --out, or give --overwrite.")
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()

@@ -1,0 +1,43 @@
+"""The options of a fit, and the standardised model that they ask for."""
+
+from dataclasses import dataclass
+
+from jaxbayes.models.curves._dictionary import only_wavelets
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._prior import Prior, make_prior
+from jaxbayes.models.curves._series import Scaling, Series
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `fit_curve`, as JSON can hold them."""
+
+    method: str
+    noise: str
+    prior: str
+    seed: int
+    chains: int
+    warmup: int
+    draws: int
+    thin: int | None
+    temperatures: list[float]
+    max_features: int
+    coefficient_prior: str
+    start: str
+    restarts: int
+    combine: str
+
+    @property
+    def cauchy(self) -> bool:
+        return self.coefficient_prior == "cauchy"
+
+
+def choose_prior(series: Series, scaling: Scaling, kernels: Kernels, settings: Settings) -> Prior:
+    name = "wavelet" if settings.prior == "default" and only_wavelets(kernels) else settings.prior
+    x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
+    return make_prior(name, x, y, settings.noise, known_noise=series.noise_sd is not None)
+
+
+def starting_capacity(rows: int) -> int:
+    """Generous, since idle slots are cheap beside the rows and growing means compiling again."""
+    return max(128, 1 << (rows // 16).bit_length())

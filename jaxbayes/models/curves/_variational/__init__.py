@@ -1,0 +1,1 @@
+"""Annealed variational inference for curves (Lee 2018, chapter 3)."""

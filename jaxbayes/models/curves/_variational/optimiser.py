@@ -1,0 +1,117 @@
+"""The curve's ELBO on the annealing and restart engines, in the form that the runner takes."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbayes.infer import Engine, Padded, batched_restarts, simulated_annealing
+from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._noise import STUDENT_DEGREES_OF_FREEDOM, Data
+from jaxbayes.models.curves._prior import Prior
+from jaxbayes.models.curves._variational import ascent, family, grid, search
+from jaxbayes.models.curves._variational.family import Approximation, Factor, Gamma
+
+
+class Problem(NamedTuple):
+    """From round `first_round`, each of `temperatures` lasts for `rounds_each`."""
+
+    data: Data
+    prior: Prior
+    temperatures: Float[np.ndarray | Array, " levels"]
+    first_round: ArrayLike = 0
+    rounds_each: ArrayLike = 1
+
+    def temperature(self, rounds: Int[Array, ""]) -> Float[Array, ""]:
+        level = (rounds - self.first_round) // self.rounds_each
+        return jnp.take(self.temperatures, level, mode="clip")
+
+
+class Restart(NamedTuple):
+    q: Approximation
+    residuals: Float[Array, " n"]
+    elbo: Float[Array, ""]
+    rounds: Int[Array, ""]
+
+
+class Info(NamedTuple):
+    accepted: Int[Array, ""]
+    overflows: Int[Array, ""]
+
+
+class Trace(NamedTuple):
+    elbo: Float[Array, " restarts"]
+    n_features: Int[Array, " restarts"]
+    sigma: Float[Array, " restarts"]
+
+
+@dataclass(frozen=True)
+class CurveOptimiser:
+    """The choices that shape the compiled program. One step is one round of every restart."""
+
+    kernels: Kernels
+    noise: str = "gaussian"
+    cauchy: bool = False
+    moves: int = 32
+    batched: ClassVar[bool] = True
+
+    def init(self, problem: Problem, capacity: int, restarts: int) -> Restart:
+        """Flat curves. Built in NumPy, so that nothing is compiled for them."""
+        y, count = problem.data.y, len(self.kernels)
+        idle: Any = 0.5, 0.0, np.full(count, 1 / count), 0.0, 1.0, 1.0 if self.cauchy else None
+        weights = 2 * family.STUDENT_SHAPE / (STUDENT_DEGREES_OF_FREEDOM + y**2)
+        start: Any = {
+            "features": Padded(_stacked(Factor(*idle), capacity), np.array(0)),  # type: ignore[arg-type]
+            "intercept_mean": 0.0,
+            "intercept_variance": 1.0,
+            "noise_precision": Gamma(*np.ones(2)),
+            "coefficient_precision": Gamma(*np.array([1, problem.prior.coefficient_sd.start**2])),
+            "kernel_counts": np.ones(count),
+            "log_autocorrelation": np.log(0.1),
+            "weights": weights if self.noise == "student" else None,
+        }
+        restart: Any = Approximation(**start), y, -np.inf, 0
+        return _stacked(Restart(*restart), restarts)
+
+    def step(self, problem: Problem, key: Array, restarts: Restart) -> tuple[Restart, Info]:
+        one = Engine(lambda restart: restart, partial(self.round, problem))
+        restarts, info = batched_restarts(one, lambda restart: restart.elbo).step(key, restarts)
+        return restarts, jax.tree.map(jnp.sum, info.restarts)
+
+    def observe(self, problem: Problem, restarts: Restart) -> Trace:
+        q = restarts.q
+        precision = family.expected_precision(problem.prior.sigma, q.noise_precision).mean
+        return Trace(restarts.elbo, q.features.count, precision**-0.5)
+
+    def round(self, problem: Problem, key: Array, restart: Restart) -> tuple[Restart, Info]:
+        """Anneal the set of features, then update every factor of q."""
+        data, prior, q = problem.data, problem.prior, restart.q
+        given = family.expected(self.noise, data, prior, q)
+        annealer = simulated_annealing(
+            partial(search.propose, self.kernels, data, prior, given),
+            problem.temperature,
+            moves=self.moves,
+            draw_randomness=partial(grid.draw_randomness, self.kernels),
+        )
+        curve = ascent.Curve(q.features, q.intercept_mean, given.whiten(restart.residuals))
+        (curve, rounds), moved = annealer.step(
+            key, annealer.init(curve)._replace(steps=restart.rounds)
+        )
+        (features, mean, _), variance = ascent.update_curve(
+            self.kernels, data.x, prior, given, curve
+        )
+        q = q._replace(features=features, intercept_mean=mean, intercept_variance=variance)
+        misfit = family.misfit_of(self.kernels, data, q)
+        q = ascent.update_hyperparameters(prior, q)
+        q = ascent.update_noise(self.noise, data, prior, q, misfit)
+        elbo = family.elbo(self.noise, data, prior, q, misfit)
+        full = (features.count == features.capacity).astype(int)
+        return Restart(q, misfit.mean, elbo, rounds), Info(moved.accepted, full)
+
+
+def _stacked(tree: Any, copies: int) -> Any:
+    return jax.tree.map(lambda leaf: np.stack([leaf] * copies), tree)
