@@ -37,6 +37,7 @@ def score_signal(name: str, seeds: Iterable[int], **options: Any) -> dict[str, f
                 "mse": np.mean((fit.predict(x) - truth) ** 2),
                 "coverage": np.mean((lower <= truth) & (truth <= upper)),
                 "r_hat": fit.diagnostics()["r_hat"].max(),
+                "sweeps": fit.summary()["sampler"]["sweeps"],
                 "seconds": seconds,
             }
         )
@@ -46,6 +47,7 @@ def score_signal(name: str, seeds: Iterable[int], **options: Any) -> dict[str, f
         "mse_se": table["mse"].sem(),
         "coverage": table["coverage"].mean(),
         "median_r_hat": table["r_hat"].median(),
+        "mean_sweeps": table["sweeps"].mean(),
         "median_seconds": table["seconds"].median(),
     }
 
@@ -72,9 +74,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=CONFIG["seeds"])
     parser.add_argument("--dictionary", nargs="+", default="kernels")
     parser.add_argument("--prior", default="default")
-    arguments = parser.parse_args()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    options = {"dictionary": arguments.dictionary, "prior": arguments.prior}
+    parser.add_argument("--method", default="rjmcmc")
+    parser.add_argument("--combine", default="average")
+    parser.add_argument("--start", default="flat")
+    options = vars(parser.parse_args())
+    first = options.pop("first_seed")
+    seeds = range(first, first + options.pop("seeds"))
     scores = {name: score_signal(name, seeds, **options) for name in CONFIG["signals"]}
     print(pd.DataFrame(scores).T.to_string(float_format="{:.4f}".format))
     print(f"Blocks, given its true segments: {blocks_oracle_error(seeds):.4f}")

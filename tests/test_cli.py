@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -77,3 +78,50 @@ def test_warnings_go_to_standard_error_and_name_flags(table, capsys):
     assert json.loads(out)["converged"] is False
     assert "jaxbayes: warning: " in err
     assert "--thin" in err
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "value"),
+    [("variational", "method", "variational"), ("wavelets", "dictionary", ["sym4", "sym8"])],
+)
+def test_the_shipped_configs_run_from_any_folder(table, capsys, name, setting, value):
+    config = Path(__file__).parents[1] / f"configs/curve-{name}.toml"
+    assert main(["run", str(config), "--json", "--out=results", "--seed=3"]) == 0
+    settings = json.loads(capsys.readouterr().out)["settings"]
+    assert (settings[setting], settings["seed"]) == (value, 3)
+    assert jb.load("results/fit.jaxbayes").summary()["settings"] == settings
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_gives_what_its_flags_give(table, capsys, encoding):
+    Path("job").mkdir()
+    Path("job/a.toml").write_text(
+        'command = "curve"\r\nfile = "../two.csv"\nout = "here"\njson = true\nnoise_sd = 0.3\n'
+        "temperatures = [1]\nwarmup = 200\ndraws = 100\nthin = 1\nchains = 2\n",
+        encoding=encoding,
+    )
+    assert main(["run", "job/a.toml"]) == 0
+    from_config = capsys.readouterr().out
+    assert main(["curve", "two.csv", "--json", "--noise-sd=0.3", *BRIEF]) == 0
+    assert from_config == capsys.readouterr().out
+    assert Path("job/here/jumps.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('file = "two.csv"', 'needs command = "curve"'),
+        ('command = "curve"', "names no table"),
+        ('command = "curve"\nmetod = "variational"', "Did you mean 'method'"),
+        ('command = "curve"\nseed = "1"', "seed must be a whole number"),
+        ('command = "curve"\nseed = true', "seed must be a whole number"),
+        ('command = "curve"\noverwrite = "no"', "overwrite must be true or false"),
+        ('command = "curve"\ndecimal = ";"', "decimal must be one of"),
+        ("version = 2", "upgrade jaxbayes"),
+        ("command = curve", "line 1"),
+    ],
+)
+def test_a_mistake_in_a_config_is_named(table, capsys, text, message):
+    Path("a.toml").write_text(text)
+    assert main(["run", "a.toml"]) == 2
+    assert message in capsys.readouterr().err

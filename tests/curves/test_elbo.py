@@ -123,7 +123,7 @@ def test_the_elbo_matches_a_monte_carlo_estimate(name):
 
 
 def test_the_estimate_catches_the_thesis_leaving_out_the_variance_of_the_kernel():
-    noise, data, prior, q = case = make_case("default")
+    _, data, _, q = case = make_case("default")
     each = q.features.items
     means = family.average(each, family.shapes(KERNELS, each.centre, each.log_width, data.x))
     variance = q.intercept_variance + (each.variance[:, None] * means**2)[:COUNT].sum(0)

@@ -147,10 +147,16 @@ def test_running_residuals_stay_true_and_capacity_changes_only_rounding():
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("noise", "ladder"), [("gaussian", [1]), ("student", [1]), ("ar1", [1, 0.7])]
+    ("sampler", "prior", "ladder"),
+    [
+        (CurveSampler(KERNELS), "default", [1]),
+        (CurveSampler(KERNELS, "student"), "default", [1]),
+        (CurveSampler(KERNELS, "ar1"), "default", [1, 0.7]),
+        (CurveSampler(resolve_dictionary("wavelets"), cauchy=True), "wavelet", [1]),
+    ],
 )
-def test_the_step_lowers_for_cuda_in_float32_with_no_callback(noise, ladder):
-    sampler, problem = CurveSampler(KERNELS, noise), make_problem(ladder=np.array(ladder, float))
+def test_the_step_lowers_for_cuda_in_float32_with_no_callback(sampler, prior, ladder):
+    problem = make_problem(prior=prior, ladder=np.array(ladder, float))
     states = jax.tree.map(lambda a: np.stack([a, a]), sampler.init(problem, 16))
     arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
     exported = jax.export.export(jax.jit(partial(advance_batch, sampler)), platforms=["cuda"])
