@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 
@@ -21,6 +21,12 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def in_brief(names: Iterable[object], most: int = 8) -> str:
+    """The first few, quoted, for a message."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:most]) + f" and {len(quoted) - most} more" * (len(quoted) > most)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -1,31 +1,38 @@
 """Opens a saved fit of any family."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from jaxbayes._errors import InputError
 from jaxbayes.io._archive import PathLike, damaged, read_archive
-from jaxbayes.models.curves import _storage
+from jaxbayes.models.curves import _storage as curves
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._kernels import Kernel
+from jaxbayes.models.selection import _storage as selection
+from jaxbayes.models.selection._fit import SelectionFit
 
 
-def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> CurveFit:
-    """Open what a fit's `save` wrote. Loading runs no code from the file.
+def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> Any:
+    """Open what a fit's `save` wrote, as a fit of the same class. It runs no code from the file.
 
     Args:
         path: The saved fit.
-        kernels: Your own kernels, if the fit used any. A file holds only their names.
+        kernels: Your own kernels, if a curve fit used any. A file holds only their names.
     """
     if not isinstance(kernels, Sequence) or not all(isinstance(k, Kernel) for k in kernels):
         raise InputError(f"kernels must be a list of jaxbayes.Kernel; got {kernels!r}.")
     header, arrays = read_archive(path)
-    if header.get("family") != _storage.FAMILY:
+    families: dict[str, Callable[[], Any]] = {
+        curves.FAMILY: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
+        selection.FAMILY: lambda: SelectionFit(selection.unpack(header, arrays)),
+    }
+    if (family := str(header.get("family"))) not in families:
         raise InputError(
-            f"{path} holds a fit of the family {header.get('family')!r}, which this jaxbayes "
-            "does not have. Upgrade jaxbayes to open it."
+            f"{path} holds a fit of the family {family!r}, which this jaxbayes does not have. "
+            "Upgrade jaxbayes to open it."
         )
     try:
-        return CurveFit(_storage.unpack(header, arrays, kernels))
+        return families[family]()
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

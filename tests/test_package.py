@@ -22,9 +22,10 @@ def output_of(program):
 
 def test_released_names_are_still_there():
     released = {
-        jb: "CurveFit FitWarning InputError Kernel Wavelet fit_curve load",
-        infer: "Engine Move Padded Proposal batched_restarts parallel_tempering reversible_jump "
-        "simulated_annealing",
+        jb: "CurveFit FitWarning InputError Kernel SelectionFit Wavelet fit_curve load "
+        "select_variables",
+        infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
+        "reversible_jump simulated_annealing tempered_smc",
     }
     for module, names in released.items():
         assert module.__all__ == names.split()

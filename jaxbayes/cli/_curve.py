@@ -98,19 +98,14 @@ def _read_columns(given: dict[str, Any]) -> tuple["pd.Series", "pd.Series", Any]
 
 def _write_results(fit: "jaxbayes.CurveFit", x: "pd.Series", folder: Path) -> None:
     import pandas as pd
-    from matplotlib.figure import Figure
 
-    from jaxbayes.io._archive import atomic_file
+    from jaxbayes.cli._files import write_csv, write_plot
 
     fit_path, jumps_path, curve_path, plot_path = (folder / name for name in OUTPUTS)
     fit.save(fit_path)
     x = x.dropna().drop_duplicates().sort_values()
     lower, upper = fit.interval(x)
     curve = pd.DataFrame({"x": x, "mean": fit.predict(x), "lower": lower, "upper": upper})
-    for path, table in (jumps_path, fit.jumps()), (curve_path, curve):
-        with atomic_file(path) as file:
-            table.to_csv(file, index=False)
-    # A bare Figure needs no display.
-    figure = fit.plot(ax=Figure(figsize=(10, 4.5), layout="constrained").add_subplot())
-    with atomic_file(plot_path) as file:
-        figure.savefig(file, format="png", dpi=150)
+    write_csv(jumps_path, fit.jumps())
+    write_csv(curve_path, curve)
+    write_plot(plot_path, fit, (10, 4.5))

@@ -10,11 +10,11 @@ from typing import Any
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
-from jaxbayes.cli import _curve
+from jaxbayes.cli import _curve, _select
 from jaxbayes.cli._config import read_config
 from jaxbayes.cli._options import FILE, SEED, add_flags, output_options
 
-COMMANDS = {"curve": _curve.COMMAND}
+COMMANDS = {"curve": _curve.COMMAND, "select": _select.COMMAND}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _dispatch(given)
     except InputError as error:
-        print(f"jaxbayes: error: {error}", file=sys.stderr)
+        print(f"jaxbayes: error: {_in_flags(error)}", file=sys.stderr)
         return 2
     except OSError as error:
         place = f": {error.filename}" if error.filename else ""
@@ -72,7 +72,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxbayes: warning: {_in_flags(message)}", file=sys.stderr)
+
+
+def _in_flags(message: object) -> str:
     """Advice is given in terms of Python keywords; here it needs flags."""
-    text = re.sub(r"\b(noise|method)='([\w-]+)'", r"--\1 \2", str(message))
-    text = re.sub(r"`(\w+)`", lambda name: f"--{name[1].replace('_', '-')}", text)
-    print(f"jaxbayes: warning: {text}", file=sys.stderr)
+    text = re.sub(r"\b(noise|method|missing)='([\w-]+)'", r"--\1 \2", str(message))
+    return re.sub(r"`(\w+)`", lambda name: f"--{name[1].replace('_', '-')}", text)

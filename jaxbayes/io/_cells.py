@@ -31,13 +31,19 @@ def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None = None) 
     return readings[complete[0]].reindex(cells.index)
 
 
+def parse_numbers_or_text(cells: pd.Series, delimiter: str, decimal: str | None) -> pd.Series:
+    """Whichever most of the column is. Among words, "none" is a level like any other."""
+    if _mostly_numbers(_present(cells)):
+        return parse_numbers(cells, delimiter, decimal)
+    return cells.mask(cells.str.casefold().isin(MISSING - {"none"}))
+
+
 def parse_positions(
     cells: pd.Series, delimiter: str, decimal: str | None = None, date_format: str | None = None
 ) -> pd.Series:
     """Numbers or dates, whichever most of the column is."""
     text = _present(cells)
-    numeric = _as_numbers(text, ".").notna() | _as_numbers(text, ",").notna()
-    if date_format is None and 2 * numeric.sum() >= len(text):
+    if date_format is None and _mostly_numbers(text):
         return parse_numbers(cells, delimiter, decimal)
     readings = [_as_dates(text, f) for f in ([date_format] if date_format else _formats(text))]
     complete = [dates for dates in readings if dates.notna().all()]
@@ -58,6 +64,11 @@ def parse_positions(
 
 def _present(cells: pd.Series) -> pd.Series:
     return cells[~cells.str.casefold().isin(MISSING)]
+
+
+def _mostly_numbers(text: pd.Series) -> bool:
+    numeric = _as_numbers(text, ".").notna() | _as_numbers(text, ",").notna()
+    return 2 * numeric.sum() >= len(text)
 
 
 def _where(text: pd.Series, flagged: pd.Series) -> str:

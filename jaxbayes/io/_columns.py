@@ -108,13 +108,13 @@ def _typed(name: str, series: pd.Series) -> pd.Series:
     first = present.iloc[0] if len(present) else 0.0
     if isinstance(first, datetime.timedelta | np.timedelta64):
         typed = pd.to_timedelta(series.where(series.map(_is_duration)))
-    elif _is_number(first):
-        typed = series.where(series.map(_is_number)).astype(np.float64)
+    elif is_number(first):
+        typed = series.where(series.map(is_number)).astype(np.float64)
     else:
         typed = _dates(name, series)
     unread = typed.isna() & series.notna()
     if unread.any() and typed.dtype.kind == "f":
-        unread &= ~series.map(_is_number).astype(bool)
+        unread &= ~series.map(is_number).astype(bool)
     if unread.any():
         row = int(np.argmax(unread))
         raise InputError(
@@ -124,7 +124,7 @@ def _typed(name: str, series: pd.Series) -> pd.Series:
     return typed
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     if isinstance(value, str):
         try:
             float(value)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxbayes.models.curves._series import padded_size
+from jaxbayes.runtime._buckets import padded_size
 
 # NumPy or Python numbers when the prior is made, and traced arrays when it is used.
 Number: TypeAlias = Any
@@ -18,7 +18,7 @@ CENTRE_BINS = 32
 
 # Chu, Clyde and Liang's supplement gives no values, so these are ours. The scale a = 1 / width has
 # density a ** -ZETA, and the coefficient of a wavelet of norm 1 has variance c a ** -DELTA.
-ZETA, DELTA = 1.5, 2.0
+ZETA, DELTA = 1.5, 1.0
 SHARE_ON_DATA = 0.5
 # Wide enough for one wavelet to be a trend, or Haar's to be a lone step anywhere.
 WIDEST_WAVELET = 4.0

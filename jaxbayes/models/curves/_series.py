@@ -8,6 +8,7 @@ import numpy as np
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._columns import Unit, column_label, read_column, read_numbers
 from jaxbayes.models.curves._noise import Data
+from jaxbayes.runtime._buckets import padded_size
 
 MIN_POINTS = 5
 
@@ -126,9 +127,3 @@ def device_data(series: Series, scaling: Scaling) -> Data:
         "lag": np.pad(lag, (1, padding), constant_values=np.inf),
     }
     return Data(**columns)
-
-
-def padded_size(points: int) -> int:
-    """Four sizes to each doubling, so that series of similar length share compiled code."""
-    step = max(64, 1 << max(points.bit_length() - 3, 0))
-    return -(-points // step) * step

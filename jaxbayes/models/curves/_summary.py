@@ -1,12 +1,12 @@
 """The summary of a curve fit, as data and as text."""
 
 import math
-import textwrap
 from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
+from jaxbayes.io._report import verdict_lines
 from jaxbayes.models.curves._storage import FAMILY, Result
 
 _JUMPS_SHOWN = 40
@@ -35,9 +35,7 @@ class CurveSummary(dict[str, Any]):
                 _run_line(self["settings"], sampler, self["elbos"]),
                 f"At most {sampler['most_features']} of {sampler['capacity']} slots in use.",
             ]
-        lines.append("Converged." if self["converged"] else "Do not rely on this fit yet:")
-        lines += [textwrap.fill(f"- {w}", 100, subsequent_indent="  ") for w in self["warnings"]]
-        return "\n".join(lines)
+        return "\n".join(lines + verdict_lines(self["warnings"]))
 
 
 def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[float]) -> str:

@@ -1,0 +1,1 @@
+"""Variable selection in linear regression, with a spike-and-slab prior."""

@@ -1,0 +1,106 @@
+"""`select_variables`: checks the arguments, runs the chosen method and reports its doubts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbayes._errors import check_choice, check_integer, warn
+from jaxbayes.models.selection._exact import enumerate_models
+from jaxbayes.models.selection._fit import SelectionFit
+from jaxbayes.models.selection._posterior import restore_units
+from jaxbayes.models.selection._sampling import sample
+from jaxbayes.models.selection._settings import Settings
+from jaxbayes.models.selection._standardise import standardise
+from jaxbayes.models.selection._storage import Result
+from jaxbayes.models.selection._svi import optimise
+from jaxbayes.models.selection._table import read_table
+
+# How each method runs, and the options that it has no use for.
+_METHODS = {
+    "collapsed": (sample, []),
+    "svi-smc": (optimise, ["chains", "max_variables"]),
+    "svi-gibbs": (optimise, ["chains", "max_variables"]),
+    "mean-field": (optimise, ["chains", "particles", "max_variables"]),
+    "mcmc": (sample, []),
+    "exact": (enumerate_models, ["chains", "particles", "sweeps"]),
+}
+
+
+def select_variables(
+    X: Any,
+    y: Any,
+    method: str = "collapsed",
+    seed: int = 0,
+    *,
+    always: str | int | Sequence[str | int] = (),
+    missing: str = "error",
+    chains: int = 2,
+    particles: int = 32,
+    sweeps: int | None = None,
+    max_variables: int = 256,
+    progress: bool | None = None,
+) -> SelectionFit:
+    """Find which columns of X belong in a linear regression for y.
+
+    Args:
+        X: A table with a row for each case. Text and categorical columns become indicators.
+        y: Numbers. Rows where it is missing are dropped, with a warning.
+        method: "collapsed" is SMC within variational inference, corrected to the true posterior.
+            "mcmc" is a slower reference, and "exact" lists every model of up to 20 columns.
+            "svi-smc", "svi-gibbs" and "mean-field" are variational alone, and overconfident.
+        seed: The same seed, data and installation give the same fit.
+        always: Columns that every model has, by name or position. The intercept always is.
+        missing: A missing value in X is an "error", or else "drop" leaves its row out.
+        chains: Independent populations of particles, whose agreement is checked.
+        particles: In each population.
+        sweeps: After the annealing. None takes more until the result has settled.
+        max_variables: The arrays of included columns grow as needed, up to this size.
+        progress: Show progress bars on standard error. None shows them on a terminal.
+
+    Raises:
+        InputError: An argument cannot be used. It is a `ValueError`.
+
+    Warns:
+        FitWarning: Rows or columns were set aside, or the fit is doubtful and `converged` is false.
+    """
+    check_choice("method", method, _METHODS)
+    check_choice("missing", missing, ["error", "drop"])
+    check_integer("seed", seed, 0, 2**32 - 1)
+    check_integer("chains", chains, 1)
+    check_integer("particles", particles, 2)
+    check_integer("max_variables", max_variables, 1)
+    if sweeps is not None:
+        check_integer("sweeps", sweeps, 2)
+    settings = Settings(
+        method=method,
+        seed=int(seed),
+        missing=missing,
+        chains=int(chains),
+        particles=int(particles),
+        sweeps=None if sweeps is None else int(sweeps),
+        max_variables=int(max_variables),
+    )
+    infer, idle = _METHODS[method]
+    for name in idle:
+        if getattr(settings, name) != (select_variables.__kwdefaults__ or {})[name]:
+            warn(f"`{name}` has no effect with method={method!r}.")
+    table = read_table(X, y, always, missing)
+    data, encoding, rows = standardise(table), table.encoding, len(table.y)
+    inferred = infer(data.design, settings, progress)
+    for doubt in inferred.doubts:
+        warn(doubt)
+    unused = np.delete(np.array(encoding.names, object), np.r_[data.candidates, data.forced])
+    return SelectionFit(
+        Result(
+            encoding=encoding,
+            posterior=restore_units(inferred, data, rows, settings.seed),
+            settings=settings,
+            y_label=table.y_label,
+            rows=rows,
+            rows_dropped=table.rows_dropped,
+            set_aside=[*encoding.labels, *unused],
+            record=inferred.record,
+            doubts=inferred.doubts,
+        )
+    )

@@ -1,0 +1,158 @@
+"""What `select_variables` returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxbayes._errors import InputError, check_integer, check_probability, in_brief
+from jaxbayes.io._archive import PathLike, write_archive
+from jaxbayes.io._arviz import to_arviz
+from jaxbayes.io._predictors import Name
+from jaxbayes.models.selection import _storage
+from jaxbayes.models.selection._summary import SelectionSummary, summarise
+from jaxbayes.models.selection._table import check_not_infinite
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PAIRED_COLUMNS, _EXPORTED_COLUMNS = 20, 200
+_BLOCK_VALUES = 2**21
+
+
+class SelectionFit:
+    """A fitted selection. Get one from `select_variables` or `load`; the constructor is private.
+
+    Results are by column name and in the units of the data. The columns of `X_new` are matched by
+    name if it has names, and else by position. A missing value that matters gives NaN.
+    """
+
+    def __init__(self, result: _storage.Result) -> None:
+        self._result, self._posterior = result, result.posterior
+        self._names = pd.Index(result.encoding.names)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def converged(self) -> bool:
+        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
+        return not self._result.doubts
+
+    @property
+    def inclusion_probabilities(self) -> pd.Series:
+        """The posterior probability that each column is in the model."""
+        return pd.Series(self._posterior.inclusion, self._names, name="probability", copy=True)
+
+    @property
+    def selected(self) -> list[Name]:
+        """The columns with a probability of 0.5 or more, in the table's order."""
+        return self._names[self._posterior.inclusion >= 0.5].tolist()
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """Posterior means over all models, with 0 for a model that leaves the column out."""
+        return pd.Series(self._posterior.mean, self._names, name="coefficient", copy=True)
+
+    @property
+    def intercept(self) -> float:
+        return float(self._posterior.intercepts().mean())
+
+    def coefficient_intervals(self, prob: float = 0.9) -> pd.DataFrame:
+        """mean, and equal-tailed lower and upper, of each coefficient over all models."""
+        lower, upper = self._posterior.quantiles(_tails(prob))
+        columns = {"mean": self._posterior.mean, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self._names)
+
+    def top_models(self, n: int = 10) -> pd.DataFrame:
+        """The most probable models: columns (a tuple of names) and probability."""
+        check_integer("n", n, 1)
+        counts, draws = self._posterior.model_counts(), self._posterior.sigma.size
+        rows = [(tuple(self._names[list(m)].tolist()), c / draws) for m, c in counts.most_common(n)]
+        return pd.DataFrame(rows, columns=["columns", "probability"])
+
+    def joint_inclusion(self, columns: Any = None) -> pd.DataFrame:
+        """The share of draws with both of each pair of columns; by default, of the likeliest 20."""
+        if columns is None:
+            chosen = self._likeliest(_PAIRED_COLUMNS)
+        else:
+            wanted = [columns] if np.isscalar(columns) else list(columns)
+            if unknown := [name for name in wanted if name not in self._names]:
+                raise InputError(f"The fit has no column {in_brief(unknown)}.")
+            chosen = self._names.get_indexer(wanted)
+        included = self._posterior.included(chosen).astype(float)
+        return pd.DataFrame(included.T @ included / len(included), *[self._names[chosen]] * 2)
+
+    def credible_sets(self, prob: float = 0.95) -> list[list[Name]]:
+        """Small groups, each of which has at least one column in the model with probability `prob`.
+
+        Within a group every correlation is at least 0.5 in size. No column is in two groups, and
+        those that are always included are in none.
+        """
+        check_probability("prob", prob)
+        return [self._names[members].tolist() for members in self._posterior.credible_sets(prob)]
+
+    def predict(self, X_new: Any) -> np.ndarray:
+        """The posterior mean of y for each row."""
+        posterior = self._posterior
+        return posterior.level.mean() + self._centred(X_new) @ posterior.mean[posterior.used]
+
+    def interval(
+        self, X_new: Any, prob: float = 0.9, *, predictive: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed (lower, upper) for each row's mean, or if `predictive` for its y."""
+        shares, posterior, x = _tails(prob), self._posterior, self._centred(X_new)
+        offsets, draws = posterior.level.ravel(), posterior.sigma.size
+        if predictive:
+            # Evenly spaced quantiles of the noise give repeatable bands.
+            z = special.ndtri((np.random.default_rng(0).permutation(draws) + 0.5) / draws)
+            offsets = offsets + z * posterior.sigma.ravel()
+        coefficients = posterior.coefficients[:, posterior.used]
+        blocks = np.array_split(x, len(x) * draws // _BLOCK_VALUES + 1)
+        bounds = [np.quantile(offsets[:, None] + coefficients @ b.T, shares, 0) for b in blocks]
+        lower, upper = np.where(np.isnan(x).any(1), np.nan, np.hstack(bounds))
+        return lower, upper
+
+    def summary(self) -> SelectionSummary:
+        """A dict that `json` can write, and that prints as a short report."""
+        return summarise(self, self._result)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the likeliest columns' probabilities and coefficients, and return the figure."""
+        from jaxbayes.models.selection._plot import plot_selection
+
+        return plot_selection(self, self._result.y_label, ax)
+
+    def to_arviz(self) -> Any:
+        """The draws, for up to the 200 likeliest columns, in the installed ArviZ's container."""
+        posterior, chosen = self._posterior, np.sort(self._likeliest(_EXPORTED_COLUMNS))
+        shape = posterior.sigma.shape
+        draws = {
+            "n_variables": np.diff(posterior.coefficients.indptr).reshape(shape),
+            "intercept": posterior.intercepts(),
+            "sigma": posterior.sigma,
+            "coefficient": posterior.coefficients[:, chosen].toarray().reshape(*shape, -1),
+            "included": posterior.included(chosen).reshape(*shape, -1).astype(np.int8),
+        }
+        dims = {"coefficient": ["column"], "included": ["column"]}
+        return to_arviz({"posterior": draws}, dims, {"column": self._names[chosen].astype(str)})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
+        write_archive(path, *_storage.pack(self._result))
+
+    def _likeliest(self, count: int) -> np.ndarray:
+        return np.argsort(-self._posterior.inclusion, kind="stable")[:count]
+
+    def _centred(self, table: Any) -> np.ndarray:
+        """Just the columns that some draw uses."""
+        matrix = self._result.encoding.read_new("X_new", table)
+        check_not_infinite("X_new", matrix, self._names.tolist())
+        return matrix[:, self._posterior.used] - self._posterior.means[self._posterior.used]
+
+
+def _tails(prob: float) -> list[float]:
+    check_probability("prob", prob)
+    return [(1 - prob) / 2, (1 + prob) / 2]

@@ -1,0 +1,71 @@
+"""The model and its plain log-density, for centred and standardised data.
+
+    y = X coefficients + Normal(0, sigma ** 2)
+
+A column is in with probability rho ~ Beta(1, p). Its coefficient over sigma, here called its
+effect, is then Laplace with rate lambda ~ Gamma(1, 1). The fast code is tested against
+`log_density`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import betaln, gammaln
+from jaxtyping import Array, Bool, Float
+
+# As a share of y'y. It is added to every sum of squared residuals, so that noiseless data fit.
+LEAST_MISFIT = 1e-6
+
+
+class Design(NamedTuple):
+    """Arrays with the same inner products as the data, padded with zeros.
+
+    Attributes:
+        columns: A row for each candidate, of length at most the smaller of n and p + 1.
+        candidates: p, the number of rows that are not padding.
+        freedom: n less one for the intercept and for each column that is always in.
+    """
+
+    columns: Float[Any, "p m"]
+    y: Float[Any, " m"]
+    candidates: Any
+    freedom: Any
+
+    @property
+    def real(self) -> Bool[Array, " p"]:
+        return jnp.arange(len(self.columns)) < self.candidates
+
+    @property
+    def least_misfit(self) -> Float[Any, ""]:
+        return LEAST_MISFIT * (self.y**2).sum()
+
+    @property
+    def rounding(self) -> Float[Array, ""]:
+        """A ridge that keeps collinear columns apart under rounding."""
+        return 10 * jnp.finfo(self.y.dtype).eps * self.freedom
+
+
+def log_model_prior(design: Design, size: Array) -> Float[Array, ""]:
+    """Of one set of columns of this size, with rho integrated out."""
+    return betaln(1.0 + size, 2.0 * design.candidates - size) + jnp.log(design.candidates)
+
+
+def log_growth(design: Design, size: Array) -> Float[Array, ""]:
+    """The change in `log_model_prior` from one more column."""
+    return jnp.log((1 + size) / jnp.maximum(2 * design.candidates - size - 1, 1))
+
+
+def log_slab(size: Array, total_effect: Array) -> Float[Array, ""]:
+    """The density of effects whose absolute values have this sum, with lambda integrated out."""
+    return gammaln(size + 1.0) - size * jnp.log(2.0) - (size + 1) * jnp.log1p(total_effect)
+
+
+def log_density(
+    design: Design, included: Bool[Array, " p"], effects: Float[Array, " p"], sigma: Array
+) -> Float[Array, ""]:
+    """Of y, the model, its effects and log sigma, up to a constant."""
+    effects, size = jnp.where(included, effects, 0), included.sum()
+    residuals = design.y - sigma * jnp.matmul(effects, design.columns, precision="highest")
+    misfit = (residuals**2).sum() + design.least_misfit
+    log_likelihood = -design.freedom * jnp.log(sigma) - misfit / (2 * sigma**2)
+    return log_model_prior(design, size) + log_slab(size, jnp.abs(effects).sum()) + log_likelihood

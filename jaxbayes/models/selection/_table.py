@@ -1,0 +1,120 @@
+"""The user's X and y: checked, encoded and cut down to the complete rows."""
+
+import difflib
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxbayes._errors import InputError, in_brief, warn
+from jaxbayes.io._columns import column_label, read_numbers
+from jaxbayes.io._predictors import Encoding, Name, as_table, learn_encoding
+
+MIN_ROWS = 5
+
+
+class Table(NamedTuple):
+    """`always` marks the columns of `x` that every model has. `spans` are their ranges."""
+
+    x: np.ndarray
+    y: np.ndarray
+    spans: np.ndarray
+    always: np.ndarray
+    encoding: Encoding
+    y_label: str
+    rows_dropped: int
+
+
+def read_table(x: Any, y: Any, always: Any, missing: str) -> Table:
+    frame, response = as_table("X", x), read_numbers("y", y)
+    _check_rows_match(x, y, len(frame), len(response))
+    forced = _find_columns(list(frame.columns), always)
+    encoding = learn_encoding(frame, forced)
+    if encoding.labels:
+        _refuse_or_report_labels(encoding.labels, forced)
+    if not encoding.sources:
+        raise InputError("X has no columns to choose among.")
+    matrix, names = encoding.matrix("X", frame), encoding.names
+
+    # The extremes show missing and infinite values too, in two passes over a matrix that is whole.
+    keep = ~np.isnan(response)
+    low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
+    if not (keep.all() and np.isfinite([low, high]).all()):
+        check_not_infinite("X", matrix, names)
+        holes = np.isnan(matrix) & keep[:, None]
+        if holes.any() and missing != "drop":
+            raise _missing_predictors(encoding, holes)
+        keep &= ~holes.any(1)
+        matrix = matrix[keep]
+        low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
+    dropped = int((~keep).sum())
+    if keep.sum() < MIN_ROWS:
+        after = f", after {dropped} with a missing value are dropped" if dropped else ""
+        raise InputError(f"Too few rows: at least {MIN_ROWS} are needed, not {keep.sum()}{after}.")
+    if np.ptp(response[keep]) == 0:
+        raise InputError("y is constant, so there is nothing for a column to explain.")
+    if dropped:
+        warn(
+            f"Dropped {dropped} of {len(keep)} rows with a missing value; the first is row "
+            f"{np.argmin(keep)} (counting from 0)."
+        )
+    marks = np.array([s.name in forced for s in encoding.sources for _ in s.names])
+    # Differences in the last digits alone come from arithmetic, and are no signal.
+    spans = np.where(high - low > 8 * np.spacing(np.abs(high)), high - low, 0)
+    return Table(matrix, response[keep], spans, marks, encoding, column_label(y, "y"), dropped)
+
+
+def check_not_infinite(argument: str, matrix: np.ndarray, names: list[Name]) -> None:
+    if len(infinite := np.argwhere(np.isinf(matrix))):
+        row, column = infinite[0]
+        raise InputError(
+            f"Column {names[column]!r} of {argument} is infinite at row {row} (counting from 0). "
+            "Correct the value, or leave the row out."
+        )
+
+
+def _check_rows_match(x: Any, y: Any, x_rows: int, y_rows: int) -> None:
+    if x_rows != y_rows:
+        raise InputError(
+            f"X has {x_rows} rows but y has {y_rows} values. They must have the same length."
+        )
+    indexed = all(isinstance(a, pd.DataFrame | pd.Series) for a in (x, y))
+    if indexed and not x.index.equals(y.index) and set(x.index) == set(y.index):
+        raise InputError(
+            "X and y have the same index in different orders. Pass y.loc[X.index] to match rows "
+            "by label, or y.to_numpy() to match them by position."
+        )
+
+
+def _find_columns(names: list[Name], wanted: Any) -> list[Name]:
+    """A whole number that is no column's name is a position."""
+    found = []
+    for entry in wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]:
+        whole = isinstance(entry, int | np.integer) and not isinstance(entry, bool)
+        if (whole or isinstance(entry, str)) and entry in names:
+            found.append(names[names.index(entry)])  # type: ignore[arg-type]
+        elif whole and 0 <= entry < len(names):
+            found.append(names[entry])
+        else:
+            near = difflib.get_close_matches(str(entry), list(map(str, names))) or names
+            raise InputError(
+                f"always names {entry!r}, which is no column of X. Try {in_brief(near)}."
+            )
+    return found
+
+
+def _refuse_or_report_labels(labels: list[Name], forced: list[Name]) -> None:
+    why = "nearly every row has different text"
+    if needed := [name for name in labels if name in forced]:
+        raise InputError(f"{in_brief(needed)} cannot be in `always`: {why}.")
+    warn(f"Set aside {in_brief(labels)}, in which {why}.")
+
+
+def _missing_predictors(encoding: Encoding, holes: np.ndarray) -> InputError:
+    owners = [source.name for source in encoding.sources for _ in source.names]
+    columns = list(dict.fromkeys(owners[j] for j in np.flatnonzero(holes.any(0))))
+    rows = np.flatnonzero(holes.any(1))
+    return InputError(
+        f"X has missing values in {in_brief(columns)}, on {len(rows)} of its rows; the first is "
+        f"row {rows[0]} (counting from 0). Fill them in, or give missing='drop' to drop those rows."
+    )
