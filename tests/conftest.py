@@ -11,10 +11,15 @@ matplotlib.use("agg")
 
 
 @pytest.fixture(scope="session")
-def curve_data():
+def real_data():
     if "JAXBAYES_DATA" not in os.environ:
         pytest.skip("JAXBAYES_DATA does not name the folder of real data sets")
-    return Path(os.environ["JAXBAYES_DATA"]) / "curves"
+    return Path(os.environ["JAXBAYES_DATA"])
+
+
+@pytest.fixture(scope="session")
+def curve_data(real_data):
+    return real_data / "curves"
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """A sequential Monte Carlo (SMC) sampler (Del Moral, Doucet and Jasra 2006), in log space."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxbayes._errors import check_probability
-from jaxbayes.infer._engine import Engine
+from jaxbayes.infer._engine import Engine, choose
 
 _BISECTIONS = 40
 
@@ -156,7 +155,7 @@ def _farthest(state: State, ess_share: float) -> Float[Array, ""]:
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         log_weights = state.log_weights + _scaled(middle - reached, state.log_ratios)
-        pick = partial(jnp.where, effective_size(log_weights) >= wanted)
-        return pick(middle, bracket[0]), pick(bracket[1], middle)
+        enough = effective_size(log_weights) >= wanted
+        return choose(enough, (middle, bracket[1]), (bracket[0], middle))
 
     return lax.fori_loop(0, _BISECTIONS, halve, (reached, jnp.ones_like(reached)))[1]

@@ -156,7 +156,7 @@ def coordinate_updates(noise, data, prior):
 
     return [
         partial(one_feature, ascent.update_kernel),
-        partial(one_feature, partial(ascent.update_coefficient, prior)),
+        partial(one_feature, ascent.update_coefficient),
         lambda q, _: ascent.update_noise(noise, data, prior, q, family.misfit_of(KERNELS, data, q)),
         lambda q, _: ascent.update_hyperparameters(prior, q),
         whole_curve,

@@ -13,7 +13,7 @@ from jaxbayes.infer import _reversible_jump
 from jaxbayes.models.curves import _guided
 from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._model import FREE, feature_sum
-from jaxbayes.models.curves._prior import DELTA, SHARE_ON_DATA, ZETA, ScalePrior, make_prior
+from jaxbayes.models.curves._prior import SHARE_ON_DATA, ZETA, ScalePrior, make_prior
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.runtime._chains import Chains, run_chains
@@ -87,9 +87,6 @@ def departures(sampler, problem, prior_name="default", draws=5000):
 
     kernels, free = len(sampler.kernels), items.site is None or items.site == FREE
     standard = np.abs(items.coefficient / drawn.coefficient_sd[..., None])
-    if prior_name == "wavelet":
-        # The coefficient of the wavelet of norm 1, over its sd of a ** (-DELTA / 2).
-        standard *= np.exp(items.log_width / 2 - DELTA / 2 * items.log_width)
     size_share = (stats.halfcauchy if sampler.cauchy else stats.halfnorm).cdf(standard)
 
     centre_share = np.interp(items.centre, prior.centre_knots, np.linspace(0, 1, 33))

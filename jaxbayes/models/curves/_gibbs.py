@@ -48,7 +48,7 @@ def update_fixed(
     )
     each = features.items
     coefficient_squares = jnp.where(
-        features.active, relative_precision(prior, each) * each.coefficient**2, 0
+        features.active, relative_precision(each) * each.coefficient**2, 0
     ).sum()
     sigma = _scale(prior.sigma, jnp.square(whiten(residuals)).sum(), gammas[0])
     parameters = parameters._replace(
@@ -61,20 +61,19 @@ def update_fixed(
         ),
     )
     if each.precision is not None:
-        parameters = _update_precisions(precision_key, prior, parameters)
+        parameters = _update_precisions(precision_key, parameters)
     return parameters, whiten.scaled(1 / sigma)
 
 
-def _update_precisions(key: Array, prior: Prior, parameters: Parameters) -> Parameters:
+def _update_precisions(key: Array, parameters: Parameters) -> Parameters:
     """Given its coefficient, the chi-squared factor of a Cauchy prior is exponential."""
     features = parameters.features
-    each = features.items._replace(precision=None)
-    squares = relative_precision(prior, each) * (each.coefficient / parameters.coefficient_sd) ** 2
+    squares = (features.items.coefficient / parameters.coefficient_sd) ** 2
     tiny = jnp.finfo(squares.dtype).tiny
     # A key for each slot, so that the capacity does not change the draws.
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(features.capacity))
     uniforms = jax.vmap(lambda key: jax.random.uniform(key, minval=tiny))(keys)
-    each = each._replace(precision=-2 * jnp.log(uniforms) / (1 + squares))
+    each = features.items._replace(precision=-2 * jnp.log(uniforms) / (1 + squares))
     return parameters._replace(features=features._replace(items=each))
 
 

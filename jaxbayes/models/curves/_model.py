@@ -77,12 +77,9 @@ def feature_sum(kernels: Kernels, features: Padded, x: Float[Array, " n"]) -> Fl
     return lax.fori_loop(0, features.count, add, jnp.zeros_like(x))
 
 
-def relative_precision(prior: Prior, feature: Any) -> Array | float:
+def relative_precision(feature: Any) -> Array | float:
     """The prior precision of the coefficient of a `Feature` or a `Factor`, times sd ** 2."""
-    precision = 1.0 if feature.precision is None else feature.precision
-    if prior.coefficient_power is None:
-        return precision
-    return precision * jnp.exp(-2 * prior.coefficient_power * feature.log_width)
+    return 1.0 if feature.precision is None else feature.precision
 
 
 def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, ""]:
@@ -93,7 +90,7 @@ def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, 
     if sites := prior.sites:
         on_site, off_site = jnp.log(sites.share / sites.number), jnp.log1p(-sites.share)
         log_centres = jnp.where(each.site == FREE, off_site + log_centres, on_site)
-    coefficient_sd = parameters.coefficient_sd * relative_precision(prior, each) ** -0.5
+    coefficient_sd = parameters.coefficient_sd * relative_precision(each) ** -0.5
     log_features = (
         log_centres
         + log_width_density(prior, each.log_width)

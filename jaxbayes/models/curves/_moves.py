@@ -106,7 +106,7 @@ def propose(
 
     def column(feature: Feature, present: Array, coefficient: Array) -> Column:
         values = basis(kernels, feature, x, present)
-        precision = relative_precision(prior, feature) * fixed.coefficient_sd**-2
+        precision = relative_precision(feature) * fixed.coefficient_sd**-2
         return Column(values, jnp.where(present, coefficient, 0), precision)
 
     # Searching from midway gives the reverse move the same neighbours.

@@ -17,8 +17,8 @@ COEFFICIENT_PRIORS = ("gaussian", "cauchy")
 CENTRE_BINS = 32
 
 # Chu, Clyde and Liang's supplement gives no values, so these are ours. The scale a = 1 / width has
-# density a ** -ZETA, and the coefficient of a wavelet of norm 1 has variance c a ** -DELTA.
-ZETA, DELTA = 1.5, 1.0
+# density a ** -ZETA. Their delta is 1, which gives heights the same prior at every scale.
+ZETA = 1.5
 SHARE_ON_DATA = 0.5
 # Wide enough for one wavelet to be a trend, or Haar's to be a lone step anywhere.
 WIDEST_WAVELET = 4.0
@@ -53,7 +53,6 @@ class Prior(NamedTuple):
         width_shape, width_rate: On its range, a width has density proportional to
             width ** (width_shape - 1) exp(-width_rate width). Zeros make it log-uniform.
         learn_kernels: Kernel probabilities are Dirichlet(kernel_concentration), or else equal.
-        coefficient_power: A coefficient's scale is coefficient_sd x width ** coefficient_power.
         sites: If given, centres have point masses on the data, and births and deaths are guided.
     """
 
@@ -71,7 +70,6 @@ class Prior(NamedTuple):
     intercept_sd: Number
     sigma: ScalePrior
     spacing: Number
-    coefficient_power: Number = None
     sites: Sites | None = None
 
 
@@ -111,7 +109,6 @@ def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noi
             max_log_width=high,
             width_shape=shape,
             log_width_normaliser=np.log(mass),
-            coefficient_power=(DELTA - 1) / 2,
             sites=Sites(padded, len(distinct), SHARE_ON_DATA),
         )
     # Lee gives no values for the gamma prior of the widths. Ours has a mean of a tenth of x.

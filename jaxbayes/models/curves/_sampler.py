@@ -20,6 +20,8 @@ from jaxbayes.models.curves._prior import Prior
 
 MOVES_PER_SWEEP = 100
 STARTING_TEMPERATURE = 6.0
+# Wavelets must be laid down from coarse to fine, so they start with the weight of this many rows.
+STARTING_ROWS_FOR_WAVELETS = 16
 GUIDED_JUMP_PROBABILITY = 0.5
 
 # Recomputing the residuals costs J kernel evaluations. Waiting this many moves for each feature
@@ -109,7 +111,10 @@ class CurveSampler:
 
     def step(self, problem: Problem, key: Array, state: State) -> tuple[State, Info]:
         remaining = jnp.maximum(problem.cooling_sweeps - state.sweeps, 0)
-        cooled = STARTING_TEMPERATURE ** -(remaining / jnp.maximum(problem.cooling_sweeps, 1))
+        hottest: ArrayLike = STARTING_TEMPERATURE
+        if problem.prior.sites:
+            hottest = jnp.maximum(hottest, problem.data.observed.sum() / STARTING_ROWS_FOR_WAVELETS)
+        cooled = hottest ** -(remaining / jnp.maximum(problem.cooling_sweeps, 1))
         if len(problem.inverse_temperatures) == 1:
             chain, moves = self.sweep(
                 problem, key, state.chain, cooled * problem.inverse_temperatures[0]

@@ -20,7 +20,7 @@ dot = partial(jnp.matmul, precision="highest")
 
 
 class Regression(NamedTuple):
-    """The posterior of the coefficients under a normal slab. An empty slot has zero mean and variance.
+    """The coefficients' posterior under a normal slab. An empty slot has no mean or variance.
 
     Attributes:
         ridge: The prior precision of each slot's effect.

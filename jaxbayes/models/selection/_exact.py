@@ -15,7 +15,7 @@ MAX_CANDIDATES = 20
 # Points for every model, then for the leading models that hold nearly all the probability.
 PILOT_POINTS, POINTS, LEADING_MODELS, LEADING_SHARE = 8, 1024, 3000, 0.9999
 DRAWS, POINTS_PER_DRAW = 8000, 32
-_TAIL_FREEDOM = 6
+_REFITS, _TAIL_FREEDOM = 3, 6
 _BATCH_POINTS = 2**17
 
 
@@ -86,7 +86,7 @@ def _importance_sample(
     gram = (design.columns @ design.columns.T)[columns[:, :, None], columns[:, None, :]]
     pull, total = (design.columns @ design.y)[columns], design.y @ design.y + design.least_misfit
     refitted = np.full((count, k), 0.01)
-    for _ in range(2 if points == PILOT_POINTS else 5):
+    for _ in range(_REFITS):
         precision = refitted
         covariance = np.linalg.inv(gram + precision[:, None] * np.eye(k))
         mean = np.einsum("mij,mj->mi", covariance, pull)

@@ -67,7 +67,7 @@ class Posterior:
     def credible_sets(self, prob: float) -> list[list[int]]:
         """From each likely column, add the correlated one that covers most draws, until enough."""
         included, sets = self.included(self.grouped), []
-        free = included.any(0)
+        free = included.sum(0) > 0
         for seed in np.flatnonzero(free):
             members, covered, eligible = [], np.zeros(len(included), bool), free.copy()
             gains = 1 * (eligible & (np.arange(len(free)) == seed))

@@ -16,7 +16,7 @@ from jaxbayes.models.selection._standardise import pad
 from jaxbayes.runtime._chains import Chains, run_chains
 
 STARTING_CAPACITY = 32
-POWERS = np.append(np.arange(1, 25) / 24, np.ones(4))
+POWERS = np.append(np.arange(1, 13) / 12, np.ones(3))
 # A population whose best model is this far below another's, in log q, has missed the mode.
 LOST = 10.0
 SETTLING_SWEEPS, FIRST_SWEEPS, MOST_SWEEPS = 3, 16, 1024

@@ -34,16 +34,17 @@ class SelectionSummary(dict[str, Any]):
             "",
             *(f"At least one is in, with probability 0.95: {group}" for group in groups),
             "The likeliest models:",
-            *(
-                f"  {model['probability']:.3f}  {', '.join(map(str, model['columns'])) or 'no columns'}"
-                for model in self["top_models"]
-            ),
+            *map(_model_line, self["top_models"]),
             "",
             *([f"Set aside: {in_brief(self['set_aside'])}."] if self["set_aside"] else []),
             f"Noise sd {self['sigma']:.4g}. {_run_line(self['settings']['method'], self['run'])}",
             *verdict_lines(self["warnings"]),
         ]
         return "\n".join(lines)
+
+
+def _model_line(model: dict[str, Any]) -> str:
+    return f"  {model['probability']:.3f}  {', '.join(map(str, model['columns'])) or 'no columns'}"
 
 
 def _run_line(method: str, run: dict[str, Any]) -> str:

@@ -92,7 +92,7 @@ def _find_columns(names: list[Name], wanted: Any) -> list[Name]:
     for entry in wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]:
         whole = isinstance(entry, int | np.integer) and not isinstance(entry, bool)
         if (whole or isinstance(entry, str)) and entry in names:
-            found.append(names[names.index(entry)])  # type: ignore[arg-type]
+            found.append(names[names.index(entry)])
         elif whole and 0 <= entry < len(names):
             found.append(names[entry])
         else:

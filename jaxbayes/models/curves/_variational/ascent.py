@@ -49,7 +49,7 @@ def update_curve(
         factor = curve.features.get(slot)
         values = [given.whiten(a) for a in shapes(kernels, factor.centre, factor.log_width, x)]
         factor, residuals = update_kernel(given, values, factor, curve.residuals)
-        factor, residuals = update_coefficient(prior, given, values, factor, residuals)
+        factor, residuals = update_coefficient(given, values, factor, residuals)
         return Curve(curve.features.put(slot, factor), curve.intercept, residuals)
 
     features, intercept, residuals = lax.fori_loop(0, curve.features.count, update, curve)
@@ -74,26 +74,26 @@ def update_kernel(
 
 
 def update_coefficient(
-    prior: Prior, given: Expected, values: list[Array], factor: Factor, residuals: Array
+    given: Expected, values: list[Array], factor: Factor, residuals: Array
 ) -> tuple[Factor, Float[Array, " n"]]:
     column = average(factor, values)
-    ridge = kernel_spread(factor, values) + prior_precision(prior, given, factor)
+    ridge = kernel_spread(factor, values) + prior_precision(given, factor)
     variance = 1 / ((column**2).sum() + ridge)
     shift = variance * ((column * residuals).sum() - ridge * factor.mean)
     factor = factor._replace(mean=factor.mean + shift, variance=variance)
-    return update_cauchy_precision(prior, given, factor), residuals - shift * column
+    return update_cauchy_precision(given, factor), residuals - shift * column
 
 
-def update_cauchy_precision(prior: Prior, given: Expected, factor: Factor) -> Factor:
+def update_cauchy_precision(given: Expected, factor: Factor) -> Factor:
     if factor.precision is None:
         return factor
-    normal = prior_precision(prior, given, factor._replace(precision=None))
-    return factor._replace(precision=2 / (1 + normal * (factor.mean**2 + factor.variance)))
+    squares = given.coefficient_precision.mean * (factor.mean**2 + factor.variance)
+    return factor._replace(precision=2 / (1 + squares))
 
 
 def update_hyperparameters(prior: Prior, q: Approximation) -> Approximation:
     each, active, scale = q.features.items, q.features.active, prior.coefficient_sd
-    squares = jnp.where(active, relative_precision(prior, each) * (each.mean**2 + each.variance), 0)
+    squares = jnp.where(active, relative_precision(each) * (each.mean**2 + each.variance), 0)
     uses = jnp.where(active[:, None], each.kernel_probabilities, 0).sum(0)
     return q._replace(
         coefficient_precision=Gamma(

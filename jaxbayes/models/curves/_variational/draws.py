@@ -1,5 +1,6 @@
 """Turns annealed restarts into draws, so that the fit answers as a sampled one does."""
 
+import math
 from functools import partial
 
 import jax
@@ -23,9 +24,9 @@ _BLOCK_FEATURES, _BLOCK_ROWS = 32, 256
 
 
 def draw_posterior(annealed: Annealed, kernels: Kernels, settings: Settings) -> Posterior:
-    """Each restart that counts is a chain. `draws` is shared out among them."""
+    """Each restart that counts is a chain. They share the sampler's number of draws."""
     chosen = annealed.ranking()[:1] if settings.combine == "best" else range(settings.restarts)
-    draws = 2 * -(-settings.chains * settings.draws // (2 * len(chosen)))
+    draws = 2 * max(math.ceil(settings.chains * settings.draws / (2 * len(chosen))), 4)
     data, prior = annealed.problem[:2]
     chains = [
         _draw_restart(
@@ -112,7 +113,7 @@ def _draw_restart(
 @partial(jax.jit, static_argnums=0)
 def _expected(noise: str, data: Data, prior: Prior, q: Approximation) -> tuple[Whitener, Array]:
     given, each = family.expected(noise, data, prior, q), q.features.items
-    return given.whiten, family.prior_precision(prior, given, each) * jnp.ones_like(each.mean)
+    return given.whiten, family.prior_precision(given, each) * jnp.ones_like(each.mean)
 
 
 @partial(jax.jit, static_argnums=0)

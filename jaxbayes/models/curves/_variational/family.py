@@ -172,7 +172,7 @@ def elbo(noise: str, data: Data, prior: Prior, q: Approximation, misfit: Misfit)
         rows += digamma(STUDENT_SHAPE) - jnp.log(weight.rate)
         rows -= 2 * dist.kl_divergence(weight, dist.Gamma(half, half))
     features = place_terms(prior, each.centre, each.log_width) + kernel_terms(given, each)
-    features += coefficient_terms(prior, given, each)
+    features += coefficient_terms(given, each)
     kernel_prior = dist.Dirichlet(jnp.full_like(q.kernel_counts, prior.kernel_concentration))
     kernel_divergence = dist.kl_divergence(dist.Dirichlet(q.kernel_counts), kernel_prior)
     intercept = dist.Normal(q.intercept_mean, jnp.sqrt(q.intercept_variance))
@@ -206,19 +206,18 @@ def kernel_terms(given: Expected, factor: Factor) -> Float[Array, "..."]:
     return (chances * given.log_kernel_probabilities + entr(chances)).sum(-1)
 
 
-def coefficient_terms(prior: Prior, given: Expected, factor: Factor) -> Float[Array, "..."]:
+def coefficient_terms(given: Expected, factor: Factor) -> Float[Array, "..."]:
     """The expected log prior and the entropy of a coefficient."""
-    by_width = relative_precision(prior, factor._replace(precision=None))
-    squares = prior_precision(prior, given, factor) * (factor.mean**2 + factor.variance)
-    log_ratio = given.coefficient_precision.mean_log + jnp.log(by_width * factor.variance)
+    squares = prior_precision(given, factor) * (factor.mean**2 + factor.variance)
+    log_ratio = given.coefficient_precision.mean_log + jnp.log(factor.variance)
     terms = (log_ratio - squares + 1) / 2
     if factor.precision is None:
         return terms
     return terms + jnp.log(factor.precision / jnp.sqrt(2 * jnp.pi)) + 1 - factor.precision / 2
 
 
-def prior_precision(prior: Prior, given: Expected, factor: Factor) -> Float[Array, "..."]:
-    return given.coefficient_precision.mean * relative_precision(prior, factor)
+def prior_precision(given: Expected, factor: Factor) -> Float[Array, "..."]:
+    return given.coefficient_precision.mean * relative_precision(factor)
 
 
 def _log_count_prior(prior: Prior, count: Array) -> Array:

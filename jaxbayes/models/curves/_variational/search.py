@@ -61,7 +61,7 @@ def propose(
     present, values = jnp.append(found, ~birth), shapes(involved)
     columns = jnp.where(present[:, None], family.average(involved, values), 0)
     spreads = family.kernel_spread(involved, values)
-    ridge = spreads + family.prior_precision(prior, given, involved)
+    ridge = spreads + family.prior_precision(given, involved)
     kept = Kept(
         jnp.concatenate([columns[:-1], given.whiten(jnp.ones_like(data.x))[None]]),
         jnp.append(jnp.where(found, involved.mean[:-1], 0), curve.intercept),
@@ -72,7 +72,7 @@ def propose(
 
     others = count - ~birth
     log_count = log_negative_binomial_ratio(prior.rate_shape, prior.rate_rate, others)
-    fitted = _fit_candidates(prior, given, places, projection, cauchy=old.precision is not None)
+    fitted = _fit_candidates(given, places, projection, cauchy=old.precision is not None)
     worth = log_count + given.log_kernel_probabilities[:, None]
     worth += _worth(prior, given, fitted, projection.squares)
     scores = worth + fitted.mean * (projection.pull - fitted.mean * projection.curvature / 2)
@@ -108,12 +108,12 @@ def propose(
 
 
 def _fit_candidates(
-    prior: Prior, given: Expected, places: Places, projection: Projection, *, cauchy: bool
+    given: Expected, places: Places, projection: Projection, *, cauchy: bool
 ) -> Factor:
     """The best coefficient of each, in arrays of (kernel, place)."""
 
     def fit(factor: Factor) -> Factor:
-        precision = family.prior_precision(prior, given, factor)
+        precision = family.prior_precision(given, factor)
         mean = projection.pull / (projection.curvature + precision)
         return factor._replace(mean=mean, variance=1 / (projection.squares + precision))
 
@@ -122,13 +122,13 @@ def _fit_candidates(
     if not cauchy:
         return fit(blank)
     nearly_unshrunk = fit(blank._replace(precision=jnp.array(0.01)))
-    return fit(update_cauchy_precision(prior, given, nearly_unshrunk))
+    return fit(update_cauchy_precision(given, nearly_unshrunk))
 
 
 def _worth(prior: Prior, given: Expected, factor: Factor, squares: Array) -> Array:
     """What a feature's place and coefficient add to the ELBO, apart from the fit of its mean."""
     terms = family.place_terms(prior, factor.centre, factor.log_width)
-    return terms + family.coefficient_terms(prior, given, factor) - factor.variance * squares / 2
+    return terms + family.coefficient_terms(given, factor) - factor.variance * squares / 2
 
 
 def _pick(
