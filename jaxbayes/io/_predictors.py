@@ -13,8 +13,8 @@ from jaxbayes.io._columns import is_number, read_numbers
 
 Name = str | int
 
-# Text with more levels than this, most of them in one row alone, labels rows and predicts nothing.
-_MOST_LONE_LEVELS = 10
+# Text with more levels than both of these allow labels the rows, and predicts nothing.
+_LEVELS_ALWAYS_ALLOWED, _LEVELS_PER_ROW = 10, 0.6
 
 
 class Source(NamedTuple):
@@ -55,13 +55,16 @@ class Encoding:
         return np.column_stack([_encode(argument, s, table[s.name]) for s in self.sources])
 
     def read_new(self, argument: str, values: Any) -> np.ndarray:
-        """Columns are matched by name if they have names, and else by position."""
-        if isinstance(values, pd.Series) and set(self.order) <= set(values.index):
-            values = values.to_frame().T
-        if has_names(values):
-            return self.matrix(argument, as_table(argument, values))
-        one_row = np.asarray(values, object).ndim == 1 and len(self.order) > 1
-        table = as_table(argument, [list(values)] if one_row else values)
+        """Columns are matched by name if they have names, and else by position.
+
+        A flat sequence is one row, unless the fit had just one column.
+        """
+        table, named = as_table(argument, values), has_names(values)
+        if not named and len(self.order) > 1 and np.ndim(values) == 1:
+            table = table.T.rename(columns=_name)
+            named = isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
+        if named:
+            return self.matrix(argument, table)
         if table.shape[1] != len(self.order):
             raise InputError(
                 f"{argument} has {table.shape[1]} columns, but the fit had {len(self.order)}."
@@ -70,7 +73,8 @@ class Encoding:
 
 
 def has_names(values: Any) -> bool:
-    return isinstance(values, Mapping) or hasattr(values, "columns")
+    fields = getattr(getattr(values, "dtype", None), "names", None)
+    return isinstance(values, Mapping) or hasattr(values, "columns") or bool(fields)
 
 
 def as_table(argument: str, values: Any) -> pd.DataFrame:
@@ -98,7 +102,7 @@ def learn_encoding(table: pd.DataFrame, with_baseline: list[Name]) -> Encoding:
         levels = None if dtype.kind in "biuf" else _levels(name, table[name])
         if levels is None:
             sources.append(Source(name))
-        elif len(levels) > max(_MOST_LONE_LEVELS, 0.6 * len(table)):
+        elif len(levels) > max(_LEVELS_ALWAYS_ALLOWED, _LEVELS_PER_ROW * len(table)):
             labels.append(name)
         else:
             baseline = len(levels) == 2 or (name in with_baseline and len(levels) > 2)

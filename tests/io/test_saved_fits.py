@@ -14,8 +14,8 @@ pytestmark = pytest.mark.quick
 VERSION_1 = Path(__file__).parents[1] / "saved/curve-v1.jaxbayes"
 
 
-def rewritten(folder, name, content):
-    with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(folder / "changed", "w") as target:
+def rewritten(folder, name, content, path=VERSION_1):
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile(folder / "changed", "w") as target:
         for member in source.namelist():
             target.writestr(member, content if member == name else source.read(member))
     return folder / "changed"
@@ -39,6 +39,34 @@ def test_a_file_of_format_version_1_still_opens_whole():
     assert jump["location"][:16] == then["jump"]["location"][:16]
     assert jump["size"] == pytest.approx(then["jump"]["size"], rel=1e-4)
     assert fit.summary()["warnings"] == then["warnings"]
+    assert fit.summary()["settings"]["start"] == "flat"
+    assert fit.restart_traces().empty
+
+
+def test_files_of_format_version_2_still_open_whole():
+    def opened(name):
+        path = VERSION_1.with_stem(name)
+        return jb.load(path), json.loads(path.with_suffix(".json").read_text())
+
+    curve, then = opened("curve-v2")
+    np.testing.assert_allclose(curve.predict(then["x"]), then["mean"], rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(curve.summary()["elbos"], then["elbos"])
+    assert curve.features()["kernel"].value_counts().to_dict() == then["kernels"]
+    assert then["settings"].items() <= curve.summary()["settings"].items()
+
+    selection, then = opened("selection-v2")
+    np.testing.assert_allclose(selection.predict(then["rows"]), then["mean"])
+    np.testing.assert_allclose(selection.interval(then["rows"]), then["band"])
+    assert selection.inclusion_probabilities.to_dict() == then["probabilities"]
+    assert selection.credible_sets() == then["credible_sets"]
+    assert then["settings"].items() <= selection.summary()["settings"].items()
+
+
+def test_a_selection_that_points_past_its_columns_is_refused(tmp_path):
+    source, buffer = VERSION_1.with_stem("selection-v2"), io.BytesIO()
+    np.save(buffer, np.load(source)["coefficients/indices"] + 100)
+    with pytest.raises(jb.InputError, match="damaged"):
+        jb.load(rewritten(tmp_path, "coefficients/indices.npy", buffer.getvalue(), source))
 
 
 def test_a_failed_write_leaves_the_earlier_file(step_fit, tmp_path, monkeypatch):

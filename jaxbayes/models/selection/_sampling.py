@@ -147,7 +147,7 @@ def _rounds(
 
 
 def _collect(draws: _gibbs.Draw, chances: np.ndarray) -> Inferred:
-    """`chances` has shape (chain, walker, candidate). Each walker becomes a chain of the result."""
+    """`chances` has shape (chain, walker, candidate). A chain's draws go walker after walker."""
     by_walker = chances.reshape(-1, chances.shape[-1])
     slots, effects, sigma = (np.swapaxes(a, 1, 2) for a in draws.points)
     sweeps, capacity = slots.shape[2:]
@@ -164,7 +164,7 @@ def _collect(draws: _gibbs.Draw, chances: np.ndarray) -> Inferred:
     return Inferred(
         np.clip(by_walker.mean(0), 0, 1),
         sparse_draws(slots.reshape(-1, capacity), values, chances.shape[-1]),
-        sigma.reshape(-1, sweeps).astype(np.float64),
+        sigma.reshape(len(sigma), -1).astype(np.float64),
         {"sweeps": sweeps, "capacity": capacity, "standard_error": error, "gap": gap},
         doubts,
     )

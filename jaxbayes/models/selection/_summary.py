@@ -22,7 +22,7 @@ class SelectionSummary(dict[str, Any]):
         dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
         table = pd.DataFrame(self["variables"]).set_index("name").rename_axis(None)
         shown = table.nlargest(max(_LEAST_SHOWN, len(self["selected"])), "probability")
-        groups = [" or ".join(map(str, names)) for names in self["credible_sets"] if len(names) > 1]
+        groups = [in_brief(names, 4) for names in self["credible_sets"] if len(names) > 1]
         lines = [
             f"Selection for {self['y']}: {self['rows']} rows{dropped}, "
             f"{len(self['selected'])} of {len(table)} columns selected",
@@ -32,7 +32,7 @@ class SelectionSummary(dict[str, Any]):
                 float_format="{:.4g}".format, formatters={"probability": "{:.3f}".format}
             ),
             "",
-            *(f"At least one is in, with probability 0.95: {group}" for group in groups),
+            *(f"95% sure to have one in: {group}" for group in groups),
             "The likeliest models:",
             *map(_model_line, self["top_models"]),
             "",

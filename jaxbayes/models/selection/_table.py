@@ -28,7 +28,7 @@ class Table(NamedTuple):
 def read_table(x: Any, y: Any, always: Any, missing: str) -> Table:
     frame, response = as_table("X", x), read_numbers("y", y)
     _check_rows_match(x, y, len(frame), len(response))
-    forced = _find_columns(list(frame.columns), always)
+    forced = _find_columns(list(frame.columns), () if always is None else always)
     encoding = learn_encoding(frame, forced)
     if encoding.labels:
         _refuse_or_report_labels(encoding.labels, forced)
@@ -104,7 +104,7 @@ def _find_columns(names: list[Name], wanted: Any) -> list[Name]:
 
 
 def _refuse_or_report_labels(labels: list[Name], forced: list[Name]) -> None:
-    why = "nearly every row has different text"
+    why = "most rows have text of their own"
     if needed := [name for name in labels if name in forced]:
         raise InputError(f"{in_brief(needed)} cannot be in `always`: {why}.")
     warn(f"Set aside {in_brief(labels)}, in which {why}.")
