@@ -1,6 +1,7 @@
 """Parses the command line and reports failures. Nothing here imports JAX."""
 
 import argparse
+import io
 import re
 import sys
 import warnings
@@ -54,6 +55,9 @@ def _dispatch(given: dict[str, Any]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     given = vars(_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not cost the user a finished fit.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

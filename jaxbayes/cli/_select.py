@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxbayes
-from jaxbayes._errors import InputError
+from jaxbayes._errors import InputError, warn
 from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, output_options, prepare_folder
 
 if TYPE_CHECKING:
@@ -62,6 +62,8 @@ def _read_columns(given: dict[str, Any]) -> tuple["pd.DataFrame", "pd.Series", l
     from jaxbayes.io._tables import read_table
 
     table = read_table(str(given["file"]))
+    if table.encoding_guessed:
+        warn("The file is not UTF-8, so it was read as Windows-1252. Check the names and levels.")
     names, marks = list(table.cells.columns), (table.delimiter, given.get("decimal"))
     usual = next((name for name in names if name.casefold() == "y"), names[0])
     y_name = table.find(given.get("y", usual))

@@ -35,6 +35,7 @@ class Table:
 
     cells: pd.DataFrame
     delimiter: str
+    encoding_guessed: bool
 
     def find(self, name: str) -> str:
         """The column of this name; failing that, the one that differs in case or spaces alone."""
@@ -50,7 +51,8 @@ class Table:
 
 def read_table(path: str) -> Table:
     """Read a file, gzipped or not; "-" is standard input."""
-    text = _decode(path, sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    raw = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+    text, guessed = _decode(path, raw)
     try:
         delimiter, rows = _split(text)
     except csv.Error as error:
@@ -73,10 +75,12 @@ def read_table(path: str) -> Table:
     padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
     cells = pd.DataFrame(padded, index=list(rows), dtype=object)
     used = [i for i, name in enumerate(names) if name or (cells[i] != "").any()]
-    return Table(cells[used].set_axis([names[i] or str(i + 1) for i in used], axis=1), delimiter)
+    cells = cells[used].set_axis([names[i] or str(i + 1) for i in used], axis=1)
+    return Table(cells, delimiter, guessed)
 
 
-def _decode(path: str, raw: bytes) -> str:
+def _decode(path: str, raw: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.decompress(raw)
@@ -88,11 +92,12 @@ def _decode(path: str, raw: bytes) -> str:
     if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
-        text = raw.decode(encoding)
+        text, guessed = raw.decode(encoding), False
     except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so a wrong guess can only garble a name.
-        text = raw.decode("cp1252", errors="replace")
-    return text.rstrip("\x1a\x00")
+        # Digits are the same in every legacy code page, so a wrong guess can only garble words.
+        # Escaping the bytes that this one lacks keeps different words different.
+        text, guessed = raw.decode("cp1252", errors="backslashreplace"), True
+    return unicodedata.normalize("NFC", text.rstrip("\x1a\x00")), guessed
 
 
 def _split(text: str) -> tuple[str, Rows]:

@@ -1,6 +1,8 @@
 """`select_variables` and its fit as a user meets them."""
 
+import io
 import json
+import sys
 from pathlib import Path
 
 import jax
@@ -246,6 +248,21 @@ def test_the_command_gives_the_fit_that_python_gives(data, fit, tmp_path, monkey
     with_cell(table, "age", "NA").to_csv("holed.csv", index=False)
     assert main(["select", "holed.csv"]) == 2
     assert "--missing drop" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding", "levels"),
+    [(["\xe9", "e\u0301", "a", "b"], "utf-8", 3), (["\u0403", "\u040c", "a", "b"], "cp1251", 4)],
+)
+def test_levels_survive_encodings_and_a_terminal_that_cannot_show_them(
+    data, tmp_path, monkeypatch, capsys, words, encoding, levels
+):
+    table = pd.DataFrame({"y": data[1], "word": words * (ROWS // 4)})
+    table.to_csv(tmp_path / "a.csv", index=False, encoding=encoding)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(["select", str(tmp_path / "a.csv"), "--method=exact"]) == 0
+    assert f"of {levels} columns" in sys.stdout.buffer.getvalue().decode()
+    assert ("Windows-1252" in capsys.readouterr().err) == (encoding != "utf-8")
 
 
 def test_the_shipped_config_runs(capsys):

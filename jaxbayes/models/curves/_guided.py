@@ -1,4 +1,4 @@
-"""The guided births and deaths of Chu, Clyde and Liang (2009), supplement, section S1.
+"""The guided births and deaths of Chu, Clyde and Liang, supplement, section S1.
 
 A centre is either free or sits on a site, one of the distinct values of x. Densities are against
 length for the first kind and counting measure for the second.

@@ -116,5 +116,6 @@ def _missing_predictors(encoding: Encoding, holes: np.ndarray) -> InputError:
     rows = np.flatnonzero(holes.any(1))
     return InputError(
         f"X has missing values in {in_brief(columns)}, on {len(rows)} of its rows; the first is "
-        f"row {rows[0]} (counting from 0). Fill them in, or give missing='drop' to drop those rows."
+        f"row {rows[0]} (counting from 0). Fill them in, leave those columns out, or give "
+        "missing='drop' to drop those rows."
     )
