@@ -19,8 +19,8 @@ from jaxbayes.models.selection._table import read_table
 # How each method runs, and the options that it has no use for.
 _METHODS = {
     "collapsed": (sample, []),
-    "svi-smc": (optimise, ["chains", "max_variables"]),
-    "svi-gibbs": (optimise, ["chains", "max_variables"]),
+    "svi-smc": (optimise, ["max_variables"]),
+    "svi-gibbs": (optimise, ["max_variables"]),
     "mean-field": (optimise, ["chains", "particles", "max_variables"]),
     "mcmc": (sample, []),
     "exact": (enumerate_models, ["chains", "particles", "sweeps"]),

@@ -26,10 +26,10 @@ from jaxbayes.models.selection._structured import BARRED, RATE, Approximation
 from jaxbayes.runtime._chains import Chains, run_chains
 
 MAX_CANDIDATES = 1000
-FIRST_POWER, POWER_STEP, INNER_TEMPERATURES = 0.001, 0.05, 3
+FIRST_POWER, POWER_STEP, INNER_TEMPERATURES = 0.001, 0.02, 3
 # Restarts from the full model have these shares of var(y) as sigma ** 2. One more starts empty.
 NOISE_SHARES = (1e-2, 3e-3, 1e-3, 1e-4)
-ANNEALING_SWEEPS, ROUND_SWEEPS, MOST_SWEEPS, SETTLED_RISE = 20, 20, 400, 0.1
+ANNEALING_SWEEPS, ROUND_SWEEPS, MOST_SWEEPS, SETTLED_RISE = 50, 20, 400, 0.1
 DRAWS = 2000
 
 
@@ -122,23 +122,29 @@ def optimise(design: Design, settings: Settings, progress: bool | None) -> Infer
             f"{MAX_CANDIDATES} columns, and X has {design.candidates}. Use method='collapsed'."
         )
     rng, padded = np.random.default_rng(settings.seed), pad(design)
-    starts = [_start(rng, padded, settings.particles, share) for share in (*NOISE_SHARES, None)]
-    chains = Chains([jax.tree.map(lambda *a: np.stack(a), *starts)], settings.seed)
+
+    def batch() -> Restart:
+        starts = [_start(rng, padded, settings.particles, share) for share in (*NOISE_SHARES, None)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+
+    # Mean field draws nothing, so further chains would only repeat the first.
+    batches = 1 if settings.method == "mean-field" else settings.chains
+    chains = Chains([batch() for _ in range(batches)], settings.seed)
     run = partial(
         run_chains, Optimiser(settings.method), padded, progress=progress, label="fitting"
     )
     chains, trace = run(chains, draws=ANNEALING_SWEEPS, keep=False).chains, []
     while True:
-        chains, (elbos,), _ = run(chains, draws=settings.sweeps or ROUND_SWEEPS)
-        trace.extend(elbos)
-        best = int(np.nanargmax(elbos[-1]))
+        chains, elbos, _ = run(chains, draws=settings.sweeps or ROUND_SWEEPS)
+        trace.extend(np.hstack(elbos))
+        best = int(np.nanargmax(trace[-1]))
         earlier, later = np.array_split(np.array(trace)[-ROUND_SWEEPS:, best], 2)
         settled = later.mean() - earlier.mean() < SETTLED_RISE + later.std()
         if settled or settings.sweeps or len(trace) >= MOST_SWEEPS:
             break
     doubts = [f"The ELBO was still rising after {len(trace)} sweeps. Raise `sweeps`."]
     record = {"sweeps": len(trace), "elbo": [float(row[best]) for row in trace]}
-    winner = jax.tree.map(lambda a: np.asarray(a[best], np.float64), chains.states[0])
+    winner = jax.tree.map(lambda *a: np.concatenate(a)[best].astype(np.float64), *chains.states)
     return Inferred(*_draw(rng, design, winner, settings.method), record, [] if settled else doubts)
 
 
