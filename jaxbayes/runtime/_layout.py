@@ -30,8 +30,8 @@ def advance_in_threads(
     calls = jax.device_put([(problem, stretch, np.int32(i), s) for i, s in enumerate(states)])
     leaves, structure = jax.tree.flatten(calls[0])
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
-    program = _program(sampler, structure, shapes)
-    with ThreadPoolExecutor(min(len(states), _usable_cores())) as pool:
+    program, thread_safe = _program(sampler, structure, shapes)
+    with ThreadPoolExecutor(min(len(states), _usable_cores()) if thread_safe else 1) as pool:
         return list(pool.map(lambda call: jax.tree.map(np.asarray, program(*call)), calls))
 
 
@@ -54,9 +54,11 @@ def advance_batch(
 @lru_cache(maxsize=64)
 def _program(
     sampler: Sampler, structure: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> jax.stages.Compiled:
+) -> tuple[jax.stages.Compiled, bool]:
     arguments, batched = jax.tree.unflatten(structure, shapes), getattr(sampler, "batched", False)
-    return compile_for_cpu(partial(advance, sampler), *arguments, batched=batched)
+    program = compile_for_cpu(partial(advance, sampler), *arguments, batched=batched)
+    # Two batched LAPACK calls can each wait on XLA's thread pool from inside it, and hang.
+    return program, 'custom_call_target="lapack' not in (program.as_text() or "")
 
 
 def _usable_cores() -> int:

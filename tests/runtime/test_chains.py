@@ -132,3 +132,25 @@ def test_a_constant_trace_is_converged_but_chains_stuck_apart_are_not():
     assert convergence_doubt(convergence_table({"j": np.ones((4, 100))})) is None
     stuck = np.repeat([[1], [2]], 100, axis=1)
     assert "disagree" in convergence_doubt(convergence_table({"j": stuck}))
+
+
+@dataclass(frozen=True)
+class Rooter:
+    root: object
+    batched: bool = True
+
+    def step(self, problem, key, state):
+        return self.root(state), None
+
+    def observe(self, problem, state):
+        return state
+
+
+@pytest.mark.parametrize(("root", "threads"), [(jnp.sqrt, 2), (jnp.linalg.cholesky, 1)])
+def test_chains_that_call_lapack_run_one_at_a_time(monkeypatch, root, threads):
+    sizes, pool = [], _layout.ThreadPoolExecutor
+    monkeypatch.setattr(_layout, "_usable_cores", lambda: 2)
+    monkeypatch.setattr(_layout, "ThreadPoolExecutor", lambda n: sizes.append(n) or pool(n))
+    run = run_chains(Rooter(root), 1.0, Chains([4 * np.eye(3)] * 2, seed=0), draws=1)
+    np.testing.assert_allclose(run.draws[:, 0], [2 * np.eye(3)] * 2)
+    assert sizes == [threads]

@@ -75,7 +75,7 @@ def regress(
 
 
 def _inverse_cholesky(matrix: Float[Array, "k k"], least_pivots: Float[Array, " k"]) -> Array:
-    """By elimination. Batched LAPACK calls from two threads can deadlock XLA's CPU thread pool."""
+    """By elimination. With a call to LAPACK, the runner could not give each chain a thread."""
     size = len(matrix)
 
     def eliminate(k: Array, rows: Array) -> Array:

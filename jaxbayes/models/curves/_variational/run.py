@@ -20,6 +20,7 @@ from jaxbayes.runtime._chains import Chains, run_chains
 COOLING = np.append(np.geomspace(3.5, 1.0, 18), [0.5, 0, 0, 0])
 GROWING_LEVELS = 3
 SETTLED_GROWTH = 1.2
+LEAST_MOVES = 32
 # The runner gives each batch a thread on a CPU, and vmaps them all on an accelerator.
 RESTARTS_PER_BATCH = 4
 
@@ -61,14 +62,16 @@ def anneal(
     prior = choose_prior(series, scaling, kernels, settings)
     problem = Problem(device_data(series, scaling), prior, COOLING)
     capacity = min(starting_capacity(len(problem.data.x)) // 2, settings.max_features)
-    optimiser = CurveOptimiser(kernels, settings.noise, settings.cauchy)
+    # Updating every feature costs as much as a move for each few of them, so long series wait.
+    moves = max(LEAST_MOVES, starting_capacity(len(problem.data.x)) // 16)
+    optimiser = CurveOptimiser(kernels, settings.noise, settings.cauchy, moves)
     size = min(settings.restarts, RESTARTS_PER_BATCH)
     starts = [optimiser.init(problem, capacity, size)] * math.ceil(settings.restarts / size)
     batch = Chains(starts, settings.seed)
     used: list[float] = []
     runs, features, cooling = [], 0.0, False
     while True:
-        thin = rounds_each or _rounds_each(features)
+        thin = rounds_each or _rounds_each(features, moves)
         temperatures = COOLING if cooling else np.full_like(COOLING, COOLING[0])
         levels = len(COOLING) if cooling else GROWING_LEVELS
         run = run_chains(
@@ -94,11 +97,11 @@ def anneal(
 
     restarts = jax.tree.map(lambda *batches: as_one(batches), *batch.states)
     joined = jax.tree.map(lambda *a: as_one(np.hstack(a).swapaxes(1, 2)), *(r.draws for r in runs))
-    moves = len(starts) * size * batch.steps * optimiser.moves
+    tried = len(starts) * size * batch.steps * moves
     record = {
         "sweeps": batch.steps,
         "thin": thin,
-        "acceptance": {"annealing": sum(int(run.totals.accepted) for run in runs) / moves},
+        "acceptance": {"annealing": sum(int(run.totals.accepted) for run in runs) / tried},
         "swap_acceptance": [],
         "capacity": restarts.q.features.capacity,
         "overflows": int((restarts.q.features.count == settings.max_features).sum()),
@@ -107,6 +110,6 @@ def anneal(
     return Annealed(problem, restarts, traces, record)
 
 
-def _rounds_each(features: float) -> int:
+def _rounds_each(features: float, moves: int) -> int:
     """More for more features, but not in proportion: large fits have to stay quick."""
-    return max(round(math.sqrt(features / 3)), 2)
+    return math.ceil(max(round(math.sqrt(features / 3)), 2) * LEAST_MOVES / moves)
