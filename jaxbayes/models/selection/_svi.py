@@ -133,7 +133,8 @@ def optimise(design: Design, settings: Settings, progress: bool | None) -> Infer
     run = partial(
         run_chains, Optimiser(settings.method), padded, progress=progress, label="fitting"
     )
-    chains, trace = run(chains, draws=ANNEALING_SWEEPS, keep=False).chains, []
+    chains = run(chains, draws=ANNEALING_SWEEPS, keep=False).chains
+    trace: list[np.ndarray] = []
     while True:
         chains, elbos, _ = run(chains, draws=settings.sweeps or ROUND_SWEEPS)
         trace.extend(np.hstack(elbos))
