@@ -82,9 +82,9 @@ def test_mcycle_has_its_dip_and_rebound(curve_data):
     assert np.abs(curve[grid < 12]).max() < 15
 
 
-def test_a_short_run_beats_ordinary_shrinkage():
+def test_it_beats_ordinary_shrinkage_on_one_series():
     x, truth, y = simulate("doppler", 1024, 3, 0)
-    fit = quiet_fit(x, y, dictionary="wavelets", warmup=600, draws=100, thin=4)
+    fit = quiet_fit(x, y, dictionary="wavelets")
     assert np.mean((fit.predict(x) - truth) ** 2) < best_shrinkage([(truth, y)], shifts=1)
 
 

@@ -26,10 +26,10 @@ from jaxbayes.models.selection._structured import BARRED, RATE, Approximation
 from jaxbayes.runtime._chains import Chains, run_chains
 
 MAX_CANDIDATES = 1000
-FIRST_POWER, POWER_STEP, INNER_TEMPERATURES = 0.001, 0.02, 3
+FIRST_POWER, POWER_STEP, INNER_TEMPERATURES = 0.001, 0.05, 3
 # Restarts from the full model have these shares of var(y) as sigma ** 2. One more starts empty.
 NOISE_SHARES = (1e-2, 3e-3, 1e-3, 1e-4)
-ANNEALING_SWEEPS, ROUND_SWEEPS, MOST_SWEEPS, SETTLED_RISE = 50, 20, 400, 0.1
+ANNEALING_SWEEPS, ROUND_SWEEPS, MOST_SWEEPS, SETTLED_RISE = 20, 20, 400, 0.1
 DRAWS = 2000
 
 
