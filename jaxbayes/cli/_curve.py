@@ -1,13 +1,12 @@
 """`jaxbayes curve`. The heavy imports wait until the arguments are known to be good."""
 
-import json
-import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxbayes
 from jaxbayes._errors import InputError
-from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, output_options, prepare_folder
+from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, fit_and_report, output_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,14 +46,9 @@ _FIT_OPTIONS = {
 
 def run(given: dict[str, Any]) -> None:
     x, y, noise_sd = _read_columns(given)
-    if out := given.get("out"):
-        prepare_folder(out, OUTPUTS, given.get("overwrite", False))
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
-    fit = jaxbayes.fit_curve(x, y, noise_sd=noise_sd, **options)
-    if out:
-        _write_results(fit, x[y.notna()], out)
-        print(f"Wrote {', '.join(OUTPUTS)} to {out}", file=sys.stderr)
-    print(json.dumps(fit.summary(), indent=2) if given.get("json") else fit.summary())
+    fit = partial(jaxbayes.fit_curve, x, y, noise_sd=noise_sd, **options)
+    fit_and_report(given, OUTPUTS, fit, partial(_write_results, x[y.notna()]))
 
 
 COMMAND = Command(
@@ -96,7 +90,7 @@ def _read_columns(given: dict[str, Any]) -> tuple["pd.Series", "pd.Series", Any]
     return parse_positions(x_cells, *marks, given.get("date_format")), y, noise_sd
 
 
-def _write_results(fit: "jaxbayes.CurveFit", x: "pd.Series", folder: Path) -> None:
+def _write_results(x: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path) -> None:
     import pandas as pd
 
     from jaxbayes.cli._files import write_csv, write_plot

@@ -1,6 +1,8 @@
-"""Commands declare their options once, for both the flags and the keys of a config file."""
+"""Commands declare their options once, for flags and config keys, and share the output ones."""
 
 import argparse
+import json
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,7 +12,7 @@ from jaxbayes._errors import InputError
 
 
 class Option(NamedTuple):
-    """`kind` is str, int, float, bool, Path, or list for values between commas."""
+    """`kind` is str, int, bool, Path, or list for values between commas."""
 
     help: str
     kind: type = str
@@ -60,7 +62,23 @@ def split_commas(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
-def prepare_folder(folder: Path, outputs: Sequence[str], overwrite: bool) -> None:
+def fit_and_report(
+    given: dict[str, Any],
+    outputs: Sequence[str],
+    fit: Callable[[], Any],
+    write: Callable[[Any, Path], None],
+) -> None:
+    """Fit, write the `outputs` if a folder was given, and print the summary."""
+    if out := given.get("out"):
+        _prepare_folder(out, outputs, given.get("overwrite", False))
+    result = fit()
+    if out:
+        write(result, out)
+        print(f"Wrote {', '.join(outputs)} to {out}", file=sys.stderr)
+    print(json.dumps(result.summary(), indent=2) if given.get("json") else result.summary())
+
+
+def _prepare_folder(folder: Path, outputs: Sequence[str], overwrite: bool) -> None:
     """Fail before the fit rather than after it."""
     if not overwrite and (taken := [name for name in outputs if (folder / name).exists()]):
         raise InputError(f"{folder / taken[0]} exists. Choose another --out, or give --overwrite.")

@@ -1,13 +1,13 @@
 """`jaxbayes select`. The heavy imports wait until the arguments are known to be good."""
 
-import json
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxbayes
 from jaxbayes._errors import InputError, warn
-from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, output_options, prepare_folder
+from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, fit_and_report, output_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,14 +34,9 @@ _FIT_OPTIONS = {
 
 def run(given: dict[str, Any]) -> None:
     x, y, always = _read_columns(given)
-    if out := given.get("out"):
-        prepare_folder(out, OUTPUTS, given.get("overwrite", False))
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
-    fit = jaxbayes.select_variables(x, y, always=always, **options)
-    if out:
-        _write_results(fit, out)
-        print(f"Wrote {', '.join(OUTPUTS)} to {out}", file=sys.stderr)
-    print(json.dumps(fit.summary(), indent=2) if given.get("json") else fit.summary())
+    fit = partial(jaxbayes.select_variables, x, y, always=always, **options)
+    fit_and_report(given, OUTPUTS, fit, _write_results)
 
 
 COMMAND = Command(

@@ -138,7 +138,7 @@ def test_with_columns_of_zeros_the_gibbs_sampler_gives_back_the_prior():
     start = _gibbs.Point(np.full(shape, EMPTY), np.zeros(shape), np.ones(32))
     chains = Chains([_gibbs.State(start, np.zeros((32, 6)))], seed=0)
     run = run_chains(_gibbs.GibbsSampler(), _gibbs.Problem(design, 6), chains, draws=1100)
-    slots, effects, _ = (a[0, 100:].swapaxes(0, 1) for a in run.draws.points)
+    slots, effects, _ = (a[0, 100:].swapaxes(0, 1) for a in run.draws)
     used = slots != EMPTY
     scores = [z_score(used.sum(-1) == k, stats.betabinom.pmf(k, 6, 1, 6), 1) for k in range(4)]
     for size in 0.3, 1, 10:

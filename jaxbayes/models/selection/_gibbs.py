@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbayes.infer._gamma import draw_gamma
-from jaxbayes.models.selection._active import EMPTY, dot, draw_effects, look_out, regress
-from jaxbayes.models.selection._model import Design, log_model_prior, log_slab
+from jaxbayes.models.selection._active import EMPTY, draw_effects, look_out, regress
+from jaxbayes.models.selection._model import Design
 from jaxbayes.models.selection._sweep import Slab, conditionals, sweep
 
 
@@ -41,11 +41,6 @@ class State(NamedTuple):
     chances: Float[Array, "walkers p"]
 
 
-class Draw(NamedTuple):
-    points: Point
-    log_density: Float[Array, " walkers"]
-
-
 @dataclass(frozen=True)
 class GibbsSampler:
     batched: ClassVar[bool] = True
@@ -55,8 +50,8 @@ class GibbsSampler:
         points, chances = jax.vmap(partial(update, problem))(keys, state.points)
         return State(points, state.chances + chances), None
 
-    def observe(self, problem: Problem, state: State) -> Draw:
-        return Draw(state.points, jax.vmap(partial(_log_density, problem.design))(state.points))
+    def observe(self, problem: Problem, state: State) -> Point:
+        return state.points
 
 
 def update(problem: Problem, key: Array, point: Point) -> tuple[Point, Float[Array, " p"]]:
@@ -90,12 +85,3 @@ def draw_precisions(key: Array, point: Point) -> tuple[Float[Array, " slots"], F
     given_effect = mean * jnp.where(uniform * (1 + spread) < spread, 1 / spread, spread)
     precisions = rate**2 * jnp.where(used, given_effect, -1 / (2 * jnp.log(uniform)))
     return precisions[:-1], precisions[-1]
-
-
-def _log_density(design: Design, point: Point) -> Float[Array, ""]:
-    """That of the model, from the active columns alone."""
-    size = (point.slots != EMPTY).sum()
-    scaled = design.y / point.sigma - dot(point.effects, design.columns[point.slots])
-    misfit = (scaled**2).sum() + design.least_misfit / point.sigma**2
-    log_prior = log_model_prior(design, size) + log_slab(size, jnp.abs(point.effects).sum())
-    return log_prior - design.freedom * jnp.log(point.sigma) - misfit / 2

@@ -146,10 +146,10 @@ def _rounds(
             return
 
 
-def _collect(draws: _gibbs.Draw, chances: np.ndarray) -> Inferred:
+def _collect(draws: _gibbs.Point, chances: np.ndarray) -> Inferred:
     """`chances` has shape (chain, walker, candidate). A chain's draws go walker after walker."""
     by_walker = chances.reshape(-1, chances.shape[-1])
-    slots, effects, sigma = (np.swapaxes(a, 1, 2) for a in draws.points)
+    slots, effects, sigma = (np.swapaxes(a, 1, 2) for a in draws)
     sweeps, capacity = slots.shape[2:]
     error = float(by_walker.std(0, ddof=1).max() / np.sqrt(len(by_walker)))
     gap = float(np.ptp(chances.mean(1), axis=0).max())
