@@ -3,8 +3,9 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,6 +22,14 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def warn_of_idle(function: Callable[..., Any], settings: Any, idle: Iterable[str]) -> None:
+    """Of the options that the chosen method ignores, name those that were set."""
+    for name in idle:
+        value, default = getattr(settings, name), (function.__kwdefaults__ or {})[name]
+        if value != (list(default) if isinstance(default, tuple) else default):
+            warn(f"`{name}` has no effect with method={settings.method!r}.")
 
 
 def in_brief(names: Iterable[object], most: int = 8) -> str:
@@ -42,7 +51,22 @@ def check_integer(name: str, value: object, minimum: int, maximum: int = 2**31 -
         )
 
 
+def check_seed(seed: object) -> None:
+    check_integer("seed", seed, 0, 2**32 - 1)
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+
+
 def check_probability(name: str, value: object, *, closed: bool = False) -> None:
     if isinstance(value, numbers.Real) and (0 < float(value) < 1 or (closed and value in (0, 1))):
         return
     raise InputError(f"{name} must be a number between 0 and 1, such as 0.9; got {value!r}.")
+
+
+def central_shares(prob: float) -> list[float]:
+    """The two quantiles that bound an equal-tailed interval."""
+    check_probability("prob", prob)
+    return [(1 - prob) / 2, (1 + prob) / 2]

@@ -1,25 +1,10 @@
 """Time of the default selection after compilation, beside LassoCV and as the data grow."""
 
-import resource
-import time
-from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from regressions import SETTINGS, simulate
 from selection_accuracy import choose
-
-
-def seconds(task: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    task()
-    return time.perf_counter() - start
-
-
-def in_turn(pairs: list[tuple[Callable[[], object], Callable[[], object]]]) -> str:
-    """The two take turns, so that a busy machine slows both. The first pair only compiles."""
-    ours, peer = np.median([[seconds(task) for task in pair] for pair in pairs][1:], 0)
-    return f"{ours:.3f} s over {peer:.3f} s is {ours / peer:.1f}"
+from timing import in_turn, peak_gigabytes, seconds
 
 
 def main() -> None:
@@ -38,7 +23,7 @@ def main() -> None:
         x, y, coefficients = simulate(columns, 0.3, 0, rows=500)
         fit = partial(choose, "collapsed", x, y, 0)
         errors = (fit() != (coefficients != 0)).sum()
-        gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        gigabytes = peak_gigabytes()
         print(
             f"n 500, p {columns}: {seconds(fit):.1f} s, {errors} errors, peak {gigabytes:.2f} GB",
             flush=True,

@@ -65,18 +65,13 @@ COMMAND = Command(
 def _read_columns(given: dict[str, Any]) -> tuple["pd.Series", "pd.Series", Any]:
     import pandas as pd
 
+    from jaxbayes.cli._columns import number_or_column
     from jaxbayes.io._cells import parse_numbers, parse_positions
     from jaxbayes.io._tables import read_table
 
     table = read_table(str(given["file"]))
     marks = table.delimiter, given.get("decimal")
-    noise_sd = sd_name = None
-    if "noise_sd" in given:
-        try:
-            noise_sd = float(given["noise_sd"])
-        except ValueError:
-            sd_name = table.find(given["noise_sd"])
-            noise_sd = parse_numbers(table.cells[sd_name], *marks)
+    noise_sd, sd_name = number_or_column(table, given, "noise_sd")
     x_name, y_name = (name and table.find(name) for name in (given.get("x"), given.get("y")))
     others = [name for name in table.cells.columns if name not in (x_name, y_name, sd_name)]
     wanted = [flag for flag, name in (("--x", x_name), ("--y", y_name)) if not name]

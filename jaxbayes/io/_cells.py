@@ -38,6 +38,13 @@ def parse_numbers_or_text(cells: pd.Series, delimiter: str, decimal: str | None)
     return cells.mask(cells.str.casefold().isin(MISSING - {"none"}))
 
 
+def parse_names(cells: pd.Series, needed: pd.Series) -> pd.Series:
+    """Text as it stands, since 01 and 1 may be different subjects. NA may be a name, but not ""."""
+    if (blank := needed & (cells == "")).any():
+        raise InputError(f"Column {cells.name!r} is empty on line {blank.idxmax()}. Fill it in.")
+    return cells
+
+
 def parse_positions(
     cells: pd.Series, delimiter: str, decimal: str | None = None, date_format: str | None = None
 ) -> pd.Series:

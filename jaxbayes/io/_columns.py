@@ -75,6 +75,17 @@ def column_label(values: Any, default: str) -> str:
     return label if isinstance(label, str) and label else default
 
 
+def check_same_order(first_name: str, first: Any, name: str, values: Any) -> None:
+    """Rows are matched by position, which is not what a pandas user means by a shuffled index."""
+    indexed = all(isinstance(a, pd.DataFrame | pd.Series) for a in (first, values))
+    if indexed and not first.index.equals(values.index) and set(first.index) == set(values.index):
+        raise InputError(
+            f"{first_name} and {name} have the same index in different orders. Pass "
+            f"{name}.loc[{first_name}.index] to match rows by label, or {name}.to_numpy() to match "
+            "them by position."
+        )
+
+
 def _as_series(name: str, values: Any) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import z_score
+from helpers import lowered, z_score
 from regressions import simulate
 from scipy import integrate, special, stats
 
@@ -18,8 +18,6 @@ from jaxbayes.models.selection._model import Design, log_density
 from jaxbayes.models.selection._standardise import pad
 from jaxbayes.models.selection._sweep import Slab, conditionals, sweep
 from jaxbayes.runtime._chains import Chains, run_chains
-from jaxbayes.runtime._chunk import Stretch
-from jaxbayes.runtime._layout import advance_batch
 
 
 def make_design(columns, rows=14, noise=6.0, true=2):
@@ -222,13 +220,6 @@ def test_the_structured_elbo_matches_a_monte_carlo_estimate():
     )
     assert stats.sem(terms) < 0.05
     assert elbo == pytest.approx(terms.mean(), abs=4 * stats.sem(terms))
-
-
-def lowered(sampler, problem, state):
-    states = jax.tree.map(lambda a: np.stack([a, a]), state)
-    arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
-    function = jax.jit(partial(advance_batch, sampler))
-    return jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
 
 
 @pytest.mark.quick

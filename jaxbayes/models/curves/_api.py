@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbayes._errors import InputError, check_choice, check_integer, warn
+from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.models.curves._checks import find_doubts
 from jaxbayes.models.curves._dictionary import resolve_dictionary
@@ -83,7 +83,7 @@ def fit_curve(
     check_choice("start", start, ["flat", "variational"])
     check_choice("combine", combine, ["average", "best"])
     check_integer("restarts", restarts, 1)
-    check_integer("seed", seed, 0, 2**32 - 1)
+    check_seed(seed)
     check_integer("chains", chains, 1)
     check_integer("warmup", warmup, 0)
     check_integer("draws", draws, 8)
@@ -139,10 +139,7 @@ def _warn_of_idle_options(settings: Settings) -> None:
         idle = ["warmup", "temperatures", "start"]
     else:
         idle = ["combine"] if settings.start == "variational" else ["combine", "restarts"]
-    defaults = fit_curve.__kwdefaults__ or {}
-    for name in idle:
-        if not np.array_equal(getattr(settings, name), defaults[name]):
-            warn(f"`{name}` has no effect with method={settings.method!r}.")
+    warn_of_idle(fit_curve, settings, idle)
 
 
 def _read_temperatures(temperatures: Sequence[float]) -> list[float]:

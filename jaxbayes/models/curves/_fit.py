@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxbayes._errors import check_probability, warn
+from jaxbayes._errors import central_shares, check_probability, warn
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import read_column
@@ -56,11 +56,11 @@ class CurveFit:
 
         A known `noise_sd` is interpolated between the fitted rows.
         """
-        check_probability("prob", prob)
+        shares = central_shares(prob)
 
         def bounds(curves: np.ndarray, x: np.ndarray) -> np.ndarray:
             values = self._with_noise(curves, x) if predictive else curves
-            return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+            return np.quantile(values, shares, axis=0)
 
         lower, upper = self._reduce_curves(x_new, bounds)
         return lower, upper

@@ -3,23 +3,22 @@
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.dates
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxbayes.io._figures import BLUE, axes_or_new, finished
 from jaxbayes.models.curves._series import Series
 
 if TYPE_CHECKING:
     from jaxbayes.models.curves._fit import CurveFit
 
 _GRID_POINTS = 1024
-_CURVE, _JUMP = "#1f5fa8", "#c4501b"
+_JUMP = "#c4501b"
 
 
 def plot_curve(fit: "CurveFit", series: Series, ax: Axes | None) -> Figure:
-    if ax is None:
-        ax = plt.figure(figsize=(10, 4.5), layout="constrained").add_subplot()
+    ax = axes_or_new(ax, (10, 4.5))
     unit, rows = series.x_unit, len(series.x)
     # Some of the rows themselves, so that crowded stretches and narrow peaks are drawn too.
     sampled = series.x[:: max(rows // _GRID_POINTS, 1)]
@@ -34,8 +33,8 @@ def plot_curve(fit: "CurveFit", series: Series, ax: Axes | None) -> Figure:
     ax.plot(placed(unit.restore(series.x)), series.y, ".", ms=dot, color="0.3", label="data")
     for predictive, alpha, label in (True, 0.12, "90% of new data"), (False, 0.35, "90% of curves"):
         band = fit.interval(x_new, predictive=predictive)
-        ax.fill_between(placed(x_new), *band, color=_CURVE, alpha=alpha, lw=0, label=label)
-    ax.plot(placed(x_new), fit.predict(x_new), color=_CURVE, lw=1.4, label="mean")
+        ax.fill_between(placed(x_new), *band, color=BLUE, alpha=alpha, lw=0, label=label)
+    ax.plot(placed(x_new), fit.predict(x_new), color=BLUE, lw=1.4, label="mean")
 
     jumps = fit.jumps()
     fade = min(1, 3 / np.sqrt(max(len(jumps), 1)))
@@ -56,8 +55,5 @@ def plot_curve(fit: "CurveFit", series: Series, ax: Axes | None) -> Figure:
     ax.set_xlabel(series.x_label + " (seconds)" * (unit.kind == "durations"), parse_math=False)
     ax.set_ylabel(series.y_label, parse_math=False)
     ax.margins(x=0.01)
-    ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    return figure
+    return finished(ax)

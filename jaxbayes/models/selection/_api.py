@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbayes._errors import check_choice, check_integer, warn
+from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.models.selection._exact import enumerate_models
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._posterior import restore_units
@@ -66,7 +66,7 @@ def select_variables(
     """
     check_choice("method", method, _METHODS)
     check_choice("missing", missing, ["error", "drop"])
-    check_integer("seed", seed, 0, 2**32 - 1)
+    check_seed(seed)
     check_integer("chains", chains, 1)
     check_integer("particles", particles, 2)
     check_integer("max_variables", max_variables, 1)
@@ -82,9 +82,7 @@ def select_variables(
         max_variables=int(max_variables),
     )
     infer, idle = _METHODS[method]
-    for name in idle:
-        if getattr(settings, name) != (select_variables.__kwdefaults__ or {})[name]:
-            warn(f"`{name}` has no effect with method={method!r}.")
+    warn_of_idle(select_variables, settings, idle)
     table = read_table(X, y, always, missing)
     data, encoding, rows = standardise(table), table.encoding, len(table.y)
     inferred = infer(data.design, settings, progress)

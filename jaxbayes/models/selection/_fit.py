@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxbayes._errors import InputError, check_integer, check_probability, in_brief
+from jaxbayes._errors import InputError, central_shares, check_integer, check_probability, in_brief
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._predictors import Name
@@ -62,7 +62,7 @@ class SelectionFit:
 
     def coefficient_intervals(self, prob: float = 0.9) -> pd.DataFrame:
         """mean, and equal-tailed lower and upper, of each coefficient over all models."""
-        lower, upper = self._posterior.quantiles(_tails(prob))
+        lower, upper = self._posterior.quantiles(central_shares(prob))
         columns = {"mean": self._posterior.mean, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, self._names)
 
@@ -103,7 +103,7 @@ class SelectionFit:
         self, X_new: Any, prob: float = 0.9, *, predictive: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Equal-tailed (lower, upper) for each row's mean, or if `predictive` for its y."""
-        shares, posterior, x = _tails(prob), self._posterior, self._centred(X_new)
+        shares, posterior, x = central_shares(prob), self._posterior, self._centred(X_new)
         offsets, draws = posterior.level.ravel(), posterior.sigma.size
         if predictive:
             # Evenly spaced quantiles of the noise give repeatable bands.
@@ -151,8 +151,3 @@ class SelectionFit:
         matrix = self._result.encoding.read_new("X_new", table)
         check_not_infinite("X_new", matrix, self._names.tolist())
         return matrix[:, self._posterior.used] - self._posterior.means[self._posterior.used]
-
-
-def _tails(prob: float) -> list[float]:
-    check_probability("prob", prob)
-    return [(1 - prob) / 2, (1 + prob) / 2]

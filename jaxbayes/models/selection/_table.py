@@ -4,10 +4,9 @@ import difflib
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief, warn
-from jaxbayes.io._columns import column_label, read_numbers
+from jaxbayes.io._columns import check_same_order, column_label, read_numbers
 from jaxbayes.io._predictors import Encoding, Name, as_table, learn_encoding
 
 MIN_ROWS = 5
@@ -78,12 +77,7 @@ def _check_rows_match(x: Any, y: Any, x_rows: int, y_rows: int) -> None:
         raise InputError(
             f"X has {x_rows} rows but y has {y_rows} values. They must have the same length."
         )
-    indexed = all(isinstance(a, pd.DataFrame | pd.Series) for a in (x, y))
-    if indexed and not x.index.equals(y.index) and set(x.index) == set(y.index):
-        raise InputError(
-            "X and y have the same index in different orders. Pass y.loc[X.index] to match rows "
-            "by label, or y.to_numpy() to match them by position."
-        )
+    check_same_order("X", x, "y", y)
 
 
 def _find_columns(names: list[Name], wanted: Any) -> list[Name]:

@@ -28,7 +28,7 @@ from jaxbayes.models.curves._variational.family import (
 )
 
 # Factors on log rho. The grid holds 1, so that the search can stay where it is.
-_AUTOCORRELATION_GRID = np.exp([0, -0.6, -0.15, -0.03, 0.03, 0.15, 0.6])
+_AUTOCORRELATION_STEPS = 0, -0.6, -0.15, -0.03, 0.03, 0.15, 0.6
 _LOG_AUTOCORRELATION_RANGE = -8.0, -1e-5
 
 
@@ -121,7 +121,7 @@ def update_noise(
         cost = jnp.where(prior.sigma.learn, shape * jnp.log(rate), squares / prior.sigma.start**2)
         return rate, whiten.log_determinant() - cost
 
-    grid = q.log_autocorrelation * (_AUTOCORRELATION_GRID if noise == "ar1" else np.ones(1))
+    grid = q.log_autocorrelation * np.exp(_AUTOCORRELATION_STEPS if noise == "ar1" else [0.0])
     grid = jnp.clip(grid, *_LOG_AUTOCORRELATION_RANGE)
     rates, bounds = jax.vmap(best_sigma)(grid)
     best = bounds.argmax()

@@ -17,7 +17,7 @@ from jaxbayes.models.curves._variational.family import Factor
 
 NEIGHBOURS = 4
 NEW_HINGE_PROBABILITY = 0.3
-SHIFTS, STRETCHES = (steps.ravel() for steps in np.meshgrid([-2, -1, 0, 1, 2], [-1, 0, 1]))
+SHIFTS, STRETCHES = (-2, -1, 0, 1, 2) * 3, (-1,) * 5 + (0,) * 5 + (1,) * 5
 # Steps of the grid for a birth, and the largest for a replacement. Widths are the unit of a shift.
 BIRTH_SHIFT, BIRTH_STRETCH, LONGEST_SHIFT = 0.4, 0.8, 0.7
 
@@ -62,7 +62,7 @@ def lay_grid(
     fineness = jnp.minimum(prior.spacing / (4 * width), 0.05) ** random.strides[0]
     shift = jnp.where(birth, BIRTH_SHIFT, LONGEST_SHIFT * fineness)
     stretch = jnp.where(birth, BIRTH_STRETCH, fineness * jnp.exp(random.strides[1] - 0.5))
-    log_widths = jnp.clip(log_width + stretch * STRETCHES, low, high)
+    log_widths = jnp.clip(log_width + stretch * np.array(STRETCHES), low, high)
 
     # The grid hinges on an edge or the centre, so a box can move one edge or become a step there.
     old_anchor = anchor(kernels, old.kernel_probabilities.argmax(), random.hinges[0])
@@ -72,7 +72,7 @@ def lay_grid(
     row = pick_weighted(random.pick, (residuals**2 + 1e-12) * data.observed)
     by_row = data.x[row] + (2 * random.jitter - 1) * prior.spacing
     hinge = jnp.where(birth, by_row, old.centre + old_anchor * width)
-    centres = hinge + shift * width * SHIFTS - new_anchor * jnp.exp(log_widths)
+    centres = hinge + shift * width * np.array(SHIFTS) - new_anchor * jnp.exp(log_widths)
     return Places(jnp.clip(centres, 0, 1), log_widths)
 
 

@@ -1,0 +1,47 @@
+"""Ways of choosing a table's columns that several commands share."""
+
+import sys
+from typing import Any
+
+import pandas as pd
+
+from jaxbayes._errors import InputError, warn
+from jaxbayes.io._cells import parse_numbers, parse_numbers_or_text
+from jaxbayes.io._tables import Table, read_table
+
+
+def read_named_table(given: dict[str, Any]) -> Table:
+    """For a command whose results repeat the table's words."""
+    table = read_table(str(given["file"]))
+    if table.encoding_guessed:
+        warn("The file is not UTF-8, so it was read as Windows-1252. Check the names and levels.")
+    return table
+
+
+def number_or_column(table: Table, given: dict[str, Any], option: str) -> tuple[Any, str | None]:
+    """The option's value, if it was given, and the name of the column that it came from."""
+    if option not in given:
+        return None, None
+    try:
+        return float(given[option]), None
+    except ValueError:
+        name = table.find(given[option])
+        return parse_numbers(table.cells[name], table.delimiter, given.get("decimal")), name
+
+
+def read_regression(given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Series, list[str]]:
+    """The predictors, the response, and the names of the columns in --always."""
+    table = read_named_table(given)
+    names, marks = list(table.cells.columns), (table.delimiter, given.get("decimal"))
+    usual = next((name for name in names if name.casefold() == "y"), names[0])
+    y_name = table.find(given.get("y", usual))
+    if "y" not in given and y_name.casefold() != "y":
+        print(f"The response is {y_name!r}, the first column. --y names another.", file=sys.stderr)
+    always = [table.find(name) for name in given.get("always", [])]
+    others = [name for name in names if name != y_name]
+    chosen = dict.fromkeys([*map(table.find, given.get("x", others)), *always])
+    if y_name in chosen:
+        flags = "--x or --always" if always else "--x"
+        raise InputError(f"{y_name!r} is the response, so it cannot be in {flags}.")
+    x = {name: parse_numbers_or_text(table.cells[name], *marks) for name in chosen}
+    return pd.DataFrame(x, table.cells.index), parse_numbers(table.cells[y_name], *marks), always

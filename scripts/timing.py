@@ -1,0 +1,25 @@
+"""Times tasks beside one another."""
+
+import resource
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+Task = Callable[[], object]
+
+
+def seconds(task: Task) -> float:
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
+def in_turn(pairs: list[tuple[Task, Task]]) -> str:
+    """The two take turns, so that a busy machine slows both. The first pair only compiles."""
+    first, second = np.median([[seconds(task) for task in pair] for pair in pairs][1:], 0)
+    return f"{first:.3f} s over {second:.3f} s is {first / second:.1f}"
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
