@@ -14,17 +14,21 @@ if TYPE_CHECKING:
     from jaxbayes.models.curves._fit import CurveFit
     from jaxbayes.models.curves._kernels import Kernel
     from jaxbayes.models.curves._wavelets import Wavelet
+    from jaxbayes.models.deconvolution._api import deconvolve
+    from jaxbayes.models.deconvolution._fit import DeconvolutionFit
     from jaxbayes.models.selection._api import select_variables
     from jaxbayes.models.selection._fit import SelectionFit
 
 __version__ = "0.1.0"
 __all__ = [
     "CurveFit",
+    "DeconvolutionFit",
     "FitWarning",
     "InputError",
     "Kernel",
     "SelectionFit",
     "Wavelet",
+    "deconvolve",
     "fit_curve",
     "load",
     "select_variables",
@@ -33,9 +37,11 @@ __all__ = [
 # Imported on first use, so that the command line can answer --help without loading JAX.
 _HOMES = {
     "CurveFit": "jaxbayes.models.curves._fit",
+    "DeconvolutionFit": "jaxbayes.models.deconvolution._fit",
     "Kernel": "jaxbayes.models.curves._kernels",
     "SelectionFit": "jaxbayes.models.selection._fit",
     "Wavelet": "jaxbayes.models.curves._wavelets",
+    "deconvolve": "jaxbayes.models.deconvolution._api",
     "fit_curve": "jaxbayes.models.curves._api",
     "load": "jaxbayes._load",
     "select_variables": "jaxbayes.models.selection._api",

@@ -8,6 +8,8 @@ from jaxbayes.io._archive import PathLike, damaged, read_archive
 from jaxbayes.models.curves import _storage as curves
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._kernels import Kernel
+from jaxbayes.models.deconvolution import _storage as deconvolution
+from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.selection import _storage as selection
 from jaxbayes.models.selection._fit import SelectionFit
 
@@ -24,6 +26,7 @@ def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> Any:
     header, arrays = read_archive(path)
     families: dict[str, Callable[[], Any]] = {
         curves.FAMILY: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
+        deconvolution.FAMILY: lambda: DeconvolutionFit(deconvolution.unpack(header, arrays)),
         selection.FAMILY: lambda: SelectionFit(selection.unpack(header, arrays)),
     }
     if (family := str(header.get("family"))) not in families:

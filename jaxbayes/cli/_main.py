@@ -11,11 +11,11 @@ from typing import Any
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
-from jaxbayes.cli import _curve, _select
+from jaxbayes.cli import _curve, _deconvolve, _select
 from jaxbayes.cli._config import read_config
 from jaxbayes.cli._options import FILE, SEED, add_flags, output_options
 
-COMMANDS = {"curve": _curve.COMMAND, "select": _select.COMMAND}
+COMMANDS = {"curve": _curve.COMMAND, "select": _select.COMMAND, "deconvolve": _deconvolve.COMMAND}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,5 +81,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _in_flags(message: object) -> str:
     """Advice is given in terms of Python keywords; here it needs flags."""
-    text = re.sub(r"\b(noise|method|missing)='([\w-]+)'", r"--\1 \2", str(message))
+    keywords = r"\b(noise|method|missing|error|error_variance|bound)='([\w-]+)'"
+    text = re.sub(keywords, r"`\1` \2", str(message))
     return re.sub(r"`(\w+)`", lambda name: f"--{name[1].replace('_', '-')}", text)

@@ -1,0 +1,1 @@
+"""The distribution behind noisy measurements, after Chang (2018)."""

@@ -1,0 +1,97 @@
+"""`deconvolve`: checks the arguments, runs the chosen method and reports its doubts."""
+
+from typing import Any
+
+from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.models.deconvolution._fit import DeconvolutionFit
+from jaxbayes.models.deconvolution._input import read_measurements
+from jaxbayes.models.deconvolution._methods import METHODS, OPTIONS, check_design
+from jaxbayes.models.deconvolution._settings import Settings
+from jaxbayes.models.deconvolution._standardise import standardise
+from jaxbayes.models.deconvolution._storage import Result
+
+
+def deconvolve(
+    y: Any,
+    subject: Any = None,
+    error_sd: Any = None,
+    error: str = "gaussian",
+    method: str = "quadrature",
+    seed: int = 0,
+    *,
+    error_variance: str = "constant",
+    max_components: int = 10,
+    anneal: bool = False,
+    restarts: int = 4,
+    chains: int = 4,
+    sweeps: int = 4000,
+    progress: bool | None = None,
+) -> DeconvolutionFit:
+    """Estimate the distribution of true values from measurements of them with error.
+
+    Args:
+        y: One column of values, or a table with a row for each subject and a column for each
+            replicate. Missing values are left out.
+        subject: For one column, whose measurement each row is. None gives each row its own.
+        error_sd: The error's standard deviation: one number, or one for each row or cell. None
+            estimates it from the replicates.
+        error: "gaussian", "laplace", or "unknown" to learn its shape from the replicates.
+        method: "quadrature" takes every design. "mean-field", "collapsed", "stochastic", "gibbs"
+            and "kernel" are those of Chang (2018).
+        seed: The same seed, data and installation give the same fit.
+        error_variance: "spline" lets it depend on the true value. It needs method="gibbs".
+        max_components: The most normal components that the density may have.
+        anneal: Use deterministic annealing in "mean-field" and "collapsed".
+        restarts: Of "mean-field", "collapsed" and "stochastic".
+        chains, sweeps: Of "gibbs". Half as many sweeps again come first, as a warm-up.
+        progress: Show progress bars on standard error. None shows them on a terminal.
+
+    Raises:
+        InputError: An argument cannot be used. It is a `ValueError`.
+
+    Warns:
+        FitWarning: Rows were set aside, or the fit is doubtful and `converged` is false.
+    """
+    check_choice("error", error, ["gaussian", "laplace", "unknown"])
+    check_choice("method", method, METHODS)
+    check_choice("error_variance", error_variance, ["constant", "spline"])
+    check_seed(seed)
+    check_flag("anneal", anneal)
+    check_integer("max_components", max_components, 1, 100)
+    check_integer("restarts", restarts, 1)
+    check_integer("chains", chains, 1)
+    check_integer("sweeps", sweeps, 8)
+    settings = Settings(
+        error=error,
+        method=method,
+        seed=int(seed),
+        error_variance=error_variance,
+        max_components=int(max_components),
+        anneal=bool(anneal),
+        restarts=int(restarts),
+        chains=int(chains),
+        sweeps=int(sweeps),
+    )
+    measurements = read_measurements(y, subject, error_sd)
+    check_design(measurements, settings)
+    warn_of_idle(
+        deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
+    )
+    data = standardise(measurements, error, settings.seed)
+    inferred = METHODS[method].fit(data, settings, progress)
+    doubts = [*data.doubts, *inferred.doubts]
+    for doubt in doubts:
+        warn(doubt)
+    return DeconvolutionFit(
+        Result(
+            measurements=measurements._replace(sd=data.error_sd),
+            density=inferred.density,
+            noise=inferred.noise,
+            settings=settings,
+            origin=data.origin,
+            scale=data.scale,
+            error_estimated=data.estimated,
+            record=inferred.record,
+            doubts=doubts,
+        )
+    )

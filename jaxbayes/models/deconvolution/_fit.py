@@ -1,0 +1,140 @@
+"""What `deconvolve` returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
+from jaxbayes.io._archive import PathLike, write_archive
+from jaxbayes.io._arviz import to_arviz
+from jaxbayes.io._points import at_points, at_shares
+from jaxbayes.models.deconvolution import _storage
+from jaxbayes.models.deconvolution._check import PredictiveCheck, predictive_check
+from jaxbayes.models.deconvolution._denoise import denoise
+from jaxbayes.models.deconvolution._density import Mixtures
+from jaxbayes.models.deconvolution._summary import DeconvolutionSummary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class DeconvolutionFit:
+    """The distribution of the true values. Get one from `deconvolve` or `load`.
+
+    Results are in the units of the data, and have the shape of their argument. NaN gives NaN.
+    """
+
+    def __init__(self, result: _storage.Result) -> None:
+        self._result, self._density = result, result.density
+        self._origin, self._scale = result.origin, result.scale
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def converged(self) -> bool:
+        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
+        return not self._result.doubts
+
+    @property
+    def mean(self) -> float:
+        return self._origin + self._scale * self._density.mean_and_sd()[0]
+
+    @property
+    def sd(self) -> float:
+        return self._scale * self._density.mean_and_sd()[1]
+
+    @property
+    def error_sd(self) -> float:
+        """The error's standard deviation; where it varies, the root mean square over the rows."""
+        subjects = self._result.subjects
+        sds = subjects.sd * self._result.noise.factor(subjects.means)[subjects.owners]
+        return self._scale * float(np.sqrt(np.mean(sds**2)))
+
+    def pdf(self, grid: Any) -> np.ndarray:
+        """The posterior mean of the density."""
+        return at_points("grid", grid, lambda x: self._density.pdf(self._standard(x))) / self._scale
+
+    def cdf(self, grid: Any) -> np.ndarray:
+        return at_points("grid", grid, lambda x: self._density.cdf(self._standard(x)))
+
+    def quantile(self, q: Any) -> np.ndarray:
+        """The inverse of `cdf`."""
+        return self._origin + self._scale * at_shares("q", q, self._density.quantile)
+
+    def interval(self, grid: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed (lower, upper) for the density at each point."""
+        draws, shares = self._draws("credible bands"), central_shares(prob)
+        lower, upper = at_points("grid", grid, lambda x: draws.band(self._standard(x), shares))
+        return lower / self._scale, upper / self._scale
+
+    def denoised(self, prob: float = 0.9) -> pd.DataFrame:
+        """mean, and equal-tailed lower and upper, of each subject's true value."""
+        result = self._result
+        rows = denoise(result.subjects, self._density, result.noise, central_shares(prob))
+        names = result.measurements.subjects
+        return pd.DataFrame(self._origin + self._scale * rows, names, ["mean", "lower", "upper"])
+
+    def error_pdf(self, grid: Any) -> np.ndarray:
+        """The density of an error whose standard deviation is `error_sd`."""
+        if self._result.noise.kind != self._result.settings.error:
+            raise InputError(
+                "method='kernel' finds no density for the error. Use method='quadrature'."
+            )
+        if (sd := self.error_sd) == 0:
+            raise InputError("The error's sd is 0, so it has no density.")
+        log_density = self._result.noise.log_density
+        return at_points("grid", grid, lambda u: np.exp(log_density(u / sd, np.array(1.0)))) / sd
+
+    def error_sd_at(self, grid: Any) -> np.ndarray:
+        """The error's standard deviation at true values. It varies if error_variance="spline"."""
+        noise, sd = self._result.noise, self._scale * np.sqrt(np.mean(self._result.subjects.sd**2))
+        return sd * at_points("grid", grid, lambda x: noise.factor(self._standard(x)))
+
+    def predictive_check(self, draws: int = 500, seed: int = 0) -> PredictiveCheck:
+        """(p_value, observed, replicated). Near 0 or 1, the p-value says that the model is off."""
+        check_integer("draws", draws, 1)
+        check_seed(seed)
+        result, density = self._result, self._draws("predictive check")
+        return predictive_check(result.subjects, density, result.noise, self._scale, draws, seed)
+
+    def summary(self) -> DeconvolutionSummary:
+        """A dict that `json` can write, and that prints as a short report."""
+        return summarise(self, self._result)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the density and its 90% band against the naive estimate, and return the figure."""
+        from jaxbayes.models.deconvolution._plot import plot_deconvolution
+
+        return plot_deconvolution(self, self._result, ax)
+
+    def to_arviz(self) -> Any:
+        """The draws, in the installed ArviZ's container. The kernel method has only the data."""
+        groups = {"observed_data": {"y": self._result.measurements.y}}
+        if not isinstance(draws := self._density, Mixtures):
+            return to_arviz(groups, {"y": ["row"]}, {})
+        # The components have no order, so their own parameters would mean nothing across draws.
+        grid, (mean, sd) = self.quantile(np.arange(1, 20) / 20), draws.each_mean_and_sd()
+        groups["posterior"] = {
+            "mean": self._origin + self._scale * mean,
+            "sd": self._scale * sd,
+            "n_components": (draws.weights > 0).sum(-1),
+            "density": np.moveaxis(draws.each_pdf(self._standard(grid)), 0, -1) / self._scale,
+        }
+        return to_arviz(groups, {"y": ["row"], "density": ["value"]}, {"value": grid})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
+        write_archive(path, *_storage.pack(self._result))
+
+    def _standard(self, values: np.ndarray) -> np.ndarray:
+        return (values - self._origin) / self._scale
+
+    def _draws(self, wanted: str) -> Mixtures:
+        if not isinstance(self._density, Mixtures):
+            raise InputError(
+                f"method='kernel' has no posterior, and so no {wanted}. Use method='quadrature'."
+            )
+        return self._density
