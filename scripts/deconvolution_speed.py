@@ -29,7 +29,7 @@ def marginalised(y: jax.Array, error_variance: jax.Array, slots: int) -> None:
 
 
 def nuts_draws(slots: int, key: jax.Array, y: jax.Array, error_variance: jax.Array) -> dict:
-    sampler = MCMC(NUTS(marginalised), num_warmup=1000, num_samples=1000, progress_bar=False)
+    sampler = MCMC(NUTS(marginalised), num_warmup=300, num_samples=300, progress_bar=False)
     sampler.run(key, y, error_variance, slots)
     return sampler.get_samples()
 
@@ -71,8 +71,8 @@ def main() -> None:
         ]
         print(f"{name}, n 1,000,000 against 1,000:", in_turn(pairs), flush=True)
     print(f"peak {peak_gigabytes():.2f} GB", flush=True)
-    against_nuts(10, 10)
-    against_nuts(2, 10)
+    against_nuts(2, 20)
+    against_nuts(10, 8)
 
 
 if __name__ == "__main__":

@@ -58,7 +58,9 @@ class Position(NamedTuple):
 @dataclass(frozen=True)
 class Newton:
     def engine(self, problem: Problem) -> Engine:
-        return ascent(partial(update, problem), tolerance=0.02, patience=3)
+        # Among many subjects, a gain of one nat no longer shows in the density.
+        tolerance = jnp.maximum(0.02, 2e-6 * problem.blocks.weight.sum())
+        return ascent(partial(update, problem), tolerance=tolerance, patience=3)
 
 
 def update(

@@ -70,7 +70,7 @@ def search(problem: Problem, subjects: Subjects, progress: bool | None) -> list[
     growing = best.size >= _FIRST_CAPACITY - 1 or _misfits(best.components, sample)
     while growing and best.size < min(slots, len(subjects)):
         before, best = best, climb([*wider, *_splits(best.components)], slots)
-        wider, growing = [], best.score > before.score + 0.5
+        wider, growing = [], best.score > before.score + max(0.5, 1e-5 * len(subjects))
     return sorted(found.values(), key=lambda candidate: -candidate.score)
 
 
