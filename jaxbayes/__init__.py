@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxbayes.models.curves._wavelets import Wavelet
     from jaxbayes.models.deconvolution._api import deconvolve
     from jaxbayes.models.deconvolution._fit import DeconvolutionFit
+    from jaxbayes.models.density_regression._api import fit_density_regression
+    from jaxbayes.models.density_regression._fit import DensityRegressionFit
     from jaxbayes.models.selection._api import select_variables
     from jaxbayes.models.selection._fit import SelectionFit
 
@@ -23,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CurveFit",
     "DeconvolutionFit",
+    "DensityRegressionFit",
     "FitWarning",
     "InputError",
     "Kernel",
@@ -30,6 +33,7 @@ __all__ = [
     "Wavelet",
     "deconvolve",
     "fit_curve",
+    "fit_density_regression",
     "load",
     "select_variables",
 ]
@@ -38,11 +42,13 @@ __all__ = [
 _HOMES = {
     "CurveFit": "jaxbayes.models.curves._fit",
     "DeconvolutionFit": "jaxbayes.models.deconvolution._fit",
+    "DensityRegressionFit": "jaxbayes.models.density_regression._fit",
     "Kernel": "jaxbayes.models.curves._kernels",
     "SelectionFit": "jaxbayes.models.selection._fit",
     "Wavelet": "jaxbayes.models.curves._wavelets",
     "deconvolve": "jaxbayes.models.deconvolution._api",
     "fit_curve": "jaxbayes.models.curves._api",
+    "fit_density_regression": "jaxbayes.models.density_regression._api",
     "load": "jaxbayes._load",
     "select_variables": "jaxbayes.models.selection._api",
 }

@@ -10,6 +10,8 @@ from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._kernels import Kernel
 from jaxbayes.models.deconvolution import _storage as deconvolution
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
+from jaxbayes.models.density_regression import _storage as density
+from jaxbayes.models.density_regression._fit import DensityRegressionFit
 from jaxbayes.models.selection import _storage as selection
 from jaxbayes.models.selection._fit import SelectionFit
 
@@ -27,6 +29,7 @@ def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> Any:
     families: dict[str, Callable[[], Any]] = {
         curves.FAMILY: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
         deconvolution.FAMILY: lambda: DeconvolutionFit(deconvolution.unpack(header, arrays)),
+        density.FAMILY: lambda: DensityRegressionFit(density.unpack(header, arrays)),
         selection.FAMILY: lambda: SelectionFit(selection.unpack(header, arrays)),
     }
     if (family := str(header.get("family"))) not in families:

@@ -22,8 +22,8 @@ def output_of(program):
 
 def test_released_names_are_still_there():
     released = {
-        jb: "CurveFit DeconvolutionFit FitWarning InputError Kernel SelectionFit Wavelet "
-        "deconvolve fit_curve load select_variables",
+        jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel "
+        "SelectionFit Wavelet deconvolve fit_curve fit_density_regression load select_variables",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
     }

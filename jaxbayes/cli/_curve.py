@@ -97,4 +97,4 @@ def _write_results(x: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path) -> No
     curve = pd.DataFrame({"x": x, "mean": fit.predict(x), "lower": lower, "upper": upper})
     write_csv(jumps_path, fit.jumps())
     write_csv(curve_path, curve)
-    write_plot(plot_path, fit, (10, 4.5))
+    write_plot(plot_path, fit.plot, (10, 4.5))

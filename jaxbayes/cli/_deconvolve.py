@@ -103,4 +103,4 @@ def _write_results(fit: "jaxbayes.DeconvolutionFit", folder: Path) -> None:
         denoised_path,
         denoised.reset_index(names="line" if denoised.index.name == "line" else "subject"),
     )
-    write_plot(plot_path, fit, (8, 4.5))
+    write_plot(plot_path, fit.plot, (8, 4.5))

@@ -1,5 +1,6 @@
 """Writes a command's tables and pictures, each whole or not at all."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
         table.assign(**text).to_csv(file, index=False)
 
 
-def write_plot(path: Path, fit: Any, size: tuple[float, float]) -> None:
+def write_plot(path: Path, plot: Callable[..., Figure], size: tuple[float, float]) -> None:
     # A bare Figure needs no display.
-    figure = fit.plot(ax=Figure(figsize=size, layout="constrained").add_subplot())
+    figure = plot(ax=Figure(figsize=size, layout="constrained").add_subplot())
     with atomic_file(path) as file:
         figure.savefig(file, format="png", dpi=150)
 

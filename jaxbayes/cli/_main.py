@@ -11,11 +11,16 @@ from typing import Any
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
-from jaxbayes.cli import _curve, _deconvolve, _select
+from jaxbayes.cli import _curve, _deconvolve, _density, _select
 from jaxbayes.cli._config import read_config
 from jaxbayes.cli._options import FILE, SEED, add_flags, output_options
 
-COMMANDS = {"curve": _curve.COMMAND, "select": _select.COMMAND, "deconvolve": _deconvolve.COMMAND}
+COMMANDS = {
+    "curve": _curve.COMMAND,
+    "select": _select.COMMAND,
+    "deconvolve": _deconvolve.COMMAND,
+    "density": _density.COMMAND,
+}
 
 
 def _parser() -> argparse.ArgumentParser:

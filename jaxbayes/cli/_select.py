@@ -57,4 +57,4 @@ def _write_results(fit: "jaxbayes.SelectionFit", folder: Path) -> None:
     write_csv(variables_path, pd.DataFrame(fit.summary()["variables"]))
     models = fit.top_models(_MODELS_WRITTEN)
     write_csv(models_path, models.assign(columns=models["columns"].map(" + ".join)))
-    write_plot(plot_path, fit, (9, 1.5 + 0.27 * min(len(fit.coefficients), 25)))
+    write_plot(plot_path, fit.plot, (9, 1.5 + 0.27 * min(len(fit.coefficients), 25)))

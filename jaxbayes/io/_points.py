@@ -26,11 +26,16 @@ def at_points(name: str, values: Any, function: Function) -> np.ndarray:
     return _where(~np.isnan(points), points, function, np.nan)
 
 
-def at_shares(name: str, values: Any, quantile: Function) -> np.ndarray:
-    """`quantile` sees only shares strictly between 0 and 1. The ends give infinities."""
+def read_shares(name: str, values: Any) -> np.ndarray:
     shares = read_points(name, values)
     if (outside := ~((shares >= 0) & (shares <= 1))).any():
         raise InputError(f"{name} must be from 0 to 1, such as 0.95; got {shares[outside][0]}.")
+    return shares
+
+
+def at_shares(name: str, values: Any, quantile: Function) -> np.ndarray:
+    """`quantile` sees only shares strictly between 0 and 1. The ends give infinities."""
+    shares = read_shares(name, values)
     return _where((shares > 0) & (shares < 1), shares, quantile, np.where(shares, np.inf, -np.inf))
 
 

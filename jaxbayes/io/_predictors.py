@@ -43,6 +43,15 @@ class Encoding:
     def names(self) -> list[Name]:
         return [name for source in self.sources for name in source.names]
 
+    def to_header(self) -> dict[str, Any]:
+        sources = [source._asdict() for source in self.sources]
+        return {"sources": sources, "labels": self.labels, "order": self.order}
+
+    @classmethod
+    def from_header(cls, header: dict[str, Any]) -> "Encoding":
+        sources = [Source(**entry) for entry in header["sources"]]
+        return cls(sources, header["labels"], header["order"])
+
     def matrix(self, argument: str, table: pd.DataFrame) -> np.ndarray:
         """NaN where a value is missing. It may share memory with the table."""
         wanted = [source.name for source in self.sources]

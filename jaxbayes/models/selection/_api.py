@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.io._cases import read_cases
 from jaxbayes.models.selection._exact import enumerate_models
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._posterior import restore_units
@@ -14,7 +15,6 @@ from jaxbayes.models.selection._settings import Settings
 from jaxbayes.models.selection._standardise import standardise
 from jaxbayes.models.selection._storage import Result
 from jaxbayes.models.selection._svi import optimise
-from jaxbayes.models.selection._table import read_table
 
 # How each method runs, and the options that it has no use for.
 _METHODS = {
@@ -83,7 +83,7 @@ def select_variables(
     )
     infer, idle = _METHODS[method]
     warn_of_idle(select_variables, settings, idle)
-    table = read_table(X, y, always, missing)
+    table = read_cases(X, y, missing, always)
     data, encoding, rows = standardise(table), table.encoding, len(table.y)
     inferred = infer(data.design, settings, progress)
     for doubt in inferred.doubts:

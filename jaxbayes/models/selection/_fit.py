@@ -9,10 +9,10 @@ from scipy import special
 from jaxbayes._errors import InputError, central_shares, check_integer, check_probability, in_brief
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
+from jaxbayes.io._cases import read_new_rows
 from jaxbayes.io._predictors import Name
 from jaxbayes.models.selection import _storage
 from jaxbayes.models.selection._summary import SelectionSummary, summarise
-from jaxbayes.models.selection._table import check_not_infinite
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,6 +148,5 @@ class SelectionFit:
 
     def _centred(self, table: Any) -> np.ndarray:
         """Just the columns that some draw uses."""
-        matrix = self._result.encoding.read_new("X_new", table)
-        check_not_infinite("X_new", matrix, self._names.tolist())
+        matrix = read_new_rows(self._result.encoding, table)
         return matrix[:, self._posterior.used] - self._posterior.means[self._posterior.used]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from jaxbayes._errors import InputError, in_brief, warn
+from jaxbayes.io._cases import Cases
 from jaxbayes.models.selection._model import Design
-from jaxbayes.models.selection._table import Table
 from jaxbayes.runtime._buckets import padded_size
 
 _BLOCK_VALUES = 2**17
@@ -34,12 +34,10 @@ class Standardised(NamedTuple):
     forced_root: np.ndarray
 
 
-def standardise(table: Table) -> Standardised:
+def standardise(table: Cases) -> Standardised:
     names, rows = np.array(table.encoding.names, object), len(table.y)
     root, means, scales = _root(table)
     varies = table.spans > 0
-    if not varies.all():
-        warn(f"Set aside the constant columns {in_brief(names[~varies])}.")
     forced = np.flatnonzero(varies & table.always)
     if (freedom := rows - 1 - len(forced)) < 3:
         raise InputError(f"Too few rows: {rows} cannot fit {len(forced)} columns in `always`.")
@@ -68,7 +66,7 @@ def pad(design: Design) -> Design:
     return design._replace(columns=np.pad(design.columns, more), y=np.pad(design.y, more[1]))
 
 
-def _root(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A matrix with the inner products of standardised [X, y], then their means and scales.
 
     Long data shrink to a Cholesky factor, so that the rest of the fit costs nothing per row.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxbayes.io._predictors import Encoding, Source
+from jaxbayes.io._predictors import Encoding
 from jaxbayes.models.selection._posterior import Posterior
 from jaxbayes.models.selection._settings import Settings
 
@@ -31,9 +31,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     encoding, posterior = result.encoding, result.posterior
     header = {
         "family": FAMILY,
-        "sources": [source._asdict() for source in encoding.sources],
-        "labels": encoding.labels,
-        "order": encoding.order,
+        **encoding.to_header(),
         "settings": asdict(result.settings),
         **{name: getattr(result, name) for name in Result._fields[3:]},
     }
@@ -43,8 +41,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
-    sources = [Source(**entry) for entry in header["sources"]]
-    encoding = Encoding(sources, header["labels"], header["order"])
+    encoding = Encoding.from_header(header)
     width, sigma = len(encoding.names), arrays["sigma"]
     parts = tuple(arrays[f"coefficients/{part}"] for part in _SPARSE_PARTS)
     coefficients = sparse.csr_array(parts, (sigma.size, width))

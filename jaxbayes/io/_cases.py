@@ -1,4 +1,4 @@
-"""The user's X and y: checked, encoded and cut down to the complete rows."""
+"""A regression's X and y: checked, encoded and cut down to the complete rows."""
 
 import difflib
 from typing import Any, NamedTuple
@@ -12,8 +12,8 @@ from jaxbayes.io._predictors import Encoding, Name, as_table, learn_encoding
 MIN_ROWS = 5
 
 
-class Table(NamedTuple):
-    """`always` marks the columns of `x` that every model has. `spans` are their ranges."""
+class Cases(NamedTuple):
+    """`always` marks the columns of `x` that every model has. `spans` are their ranges, or 0."""
 
     x: np.ndarray
     y: np.ndarray
@@ -24,22 +24,22 @@ class Table(NamedTuple):
     rows_dropped: int
 
 
-def read_table(x: Any, y: Any, always: Any, missing: str) -> Table:
+def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
     frame, response = as_table("X", x), read_numbers("y", y)
-    _check_rows_match(x, y, len(frame), len(response))
+    check_rows_match(x, y, len(frame), len(response))
     forced = _find_columns(list(frame.columns), () if always is None else always)
     encoding = learn_encoding(frame, forced)
     if encoding.labels:
         _refuse_or_report_labels(encoding.labels, forced)
     if not encoding.sources:
-        raise InputError("X has no columns to choose among.")
+        raise InputError("X has no columns that could predict y.")
     matrix, names = encoding.matrix("X", frame), encoding.names
 
     # The extremes show missing and infinite values too, in two passes over a matrix that is whole.
     keep = ~np.isnan(response)
     low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
     if not (keep.all() and np.isfinite([low, high]).all()):
-        check_not_infinite("X", matrix, names)
+        _check_not_infinite("X", matrix, names)
         holes = np.isnan(matrix) & keep[:, None]
         if holes.any() and missing != "drop":
             raise _missing_predictors(encoding, holes)
@@ -60,10 +60,19 @@ def read_table(x: Any, y: Any, always: Any, missing: str) -> Table:
     marks = np.array([s.name in forced for s in encoding.sources for _ in s.names])
     # Differences in the last digits alone come from arithmetic, and are no signal.
     spans = np.where(high - low > 8 * np.spacing(np.abs(high)), high - low, 0)
-    return Table(matrix, response[keep], spans, marks, encoding, column_label(y, "y"), dropped)
+    if constant := [name for name, span in zip(names, spans, strict=True) if span == 0]:
+        warn(f"Set aside the constant columns {in_brief(constant)}.")
+    return Cases(matrix, response[keep], spans, marks, encoding, column_label(y, "y"), dropped)
 
 
-def check_not_infinite(argument: str, matrix: np.ndarray, names: list[Name]) -> None:
+def read_new_rows(encoding: Encoding, table: Any) -> np.ndarray:
+    """The matrix of X_new, with NaN where a value is missing."""
+    matrix = encoding.read_new("X_new", table)
+    _check_not_infinite("X_new", matrix, encoding.names)
+    return matrix
+
+
+def _check_not_infinite(argument: str, matrix: np.ndarray, names: list[Name]) -> None:
     if len(infinite := np.argwhere(np.isinf(matrix))):
         row, column = infinite[0]
         raise InputError(
@@ -72,12 +81,13 @@ def check_not_infinite(argument: str, matrix: np.ndarray, names: list[Name]) -> 
         )
 
 
-def _check_rows_match(x: Any, y: Any, x_rows: int, y_rows: int) -> None:
+def check_rows_match(x: Any, y: Any, x_rows: int, y_rows: int, suffix: str = "") -> None:
     if x_rows != y_rows:
         raise InputError(
-            f"X has {x_rows} rows but y has {y_rows} values. They must have the same length."
+            f"X{suffix} has {x_rows} rows but y{suffix} has {y_rows} values. They must have the "
+            "same length."
         )
-    check_same_order("X", x, "y", y)
+    check_same_order(f"X{suffix}", x, f"y{suffix}", y)
 
 
 def _find_columns(names: list[Name], wanted: Any) -> list[Name]:

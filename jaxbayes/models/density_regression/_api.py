@@ -1,0 +1,116 @@
+"""`fit_density_regression`: checks the arguments, runs the search and reports its doubts."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn
+from jaxbayes.io._cases import read_cases
+from jaxbayes.models.density_regression._bounds import BOUNDS
+from jaxbayes.models.density_regression._fit import DensityRegressionFit
+from jaxbayes.models.density_regression._refine import refine
+from jaxbayes.models.density_regression._search import Candidate, search, weighted
+from jaxbayes.models.density_regression._settings import Settings
+from jaxbayes.models.density_regression._standardise import BLOCK_ROWS, standardise
+from jaxbayes.models.density_regression._storage import KEPT_ROWS, Result
+
+_MOST_EXPERTS, _MOST_COLUMNS = 128, 300
+
+
+def fit_density_regression(
+    X: Any,
+    y: Any,
+    experts: int | None = None,
+    bound: str = "logsumexp",
+    seed: int = 0,
+    *,
+    missing: str = "error",
+    max_experts: int = 32,
+    batch_size: int = 16_384,
+    progress: bool | None = None,
+) -> DensityRegressionFit:
+    """Estimate the whole distribution of y given X, as a mixture of linear regressions.
+
+    Args:
+        X: A table with a row for each case. Text and categorical columns become indicators.
+        y: Numbers. Rows where it is missing are dropped, with a warning.
+        experts: The number of regressions. None averages over numbers, and predicts better.
+        bound: On the gate's normaliser. "bouchard" is looser, and finds too few experts.
+        seed: The same seed, data and installation give the same fit.
+        missing: A missing value in X is an "error", or else "drop" leaves its row out.
+        max_experts: The search doubles its range while the largest is the best, up to this.
+        batch_size: With more rows than this, the search uses this many, and its best fits then
+            see all the rows in minibatches of this size.
+        progress: Show progress bars on standard error. None shows them on a terminal.
+
+    Raises:
+        InputError: An argument cannot be used. It is a `ValueError`.
+
+    Warns:
+        FitWarning: Rows or columns were set aside, or the fit is doubtful and `converged` is false.
+    """
+    check_choice("bound", bound, BOUNDS)
+    check_choice("missing", missing, ["error", "drop"])
+    check_seed(seed)
+    check_integer("max_experts", max_experts, 1, _MOST_EXPERTS)
+    check_integer("batch_size", batch_size, BLOCK_ROWS)
+    if experts is not None:
+        check_integer("experts", experts, 1, _MOST_EXPERTS)
+        experts = int(experts)
+    settings = Settings(experts, bound, int(seed), missing, int(max_experts), int(batch_size))
+    cases, rng = read_cases(X, y, missing), np.random.default_rng(settings.seed)
+    rows, columns = len(cases.y), int(np.count_nonzero(cases.spans))
+    if experts is not None and experts > rows // 2:
+        raise InputError(f"Too few rows: {rows} cannot fit {experts} experts. Lower `experts`.")
+    if columns > _MOST_COLUMNS:
+        raise InputError(
+            f"X has {columns} columns, counting each level of text, and at most {_MOST_COLUMNS} "
+            "can be fitted. Leave some out; select_variables can say which matter."
+        )
+
+    data = standardise(cases, rng)
+    candidates, tried = search(data, settings, rng, progress)
+    if rows > batch_size:
+        candidates = refine(data, weighted(candidates, batch_size)[0], settings, progress)
+    candidates, weights = weighted(candidates if experts is None else candidates[:1], rows)
+    best, kept = candidates[0], np.sort(data.order[:KEPT_ROWS])
+    doubts = [*data.doubts, *_doubts(best, settings, rows, columns)]
+    for doubt in doubts:
+        warn(doubt)
+    return DensityRegressionFit(
+        Result(
+            encoding=cases.encoding,
+            scaling=data.scaling,
+            settings=settings,
+            fits=[each.experts(keep_empty=experts is not None) for each in candidates],
+            weights=weights,
+            ridges=best.factors.ridges,
+            x=cases.x[kept],
+            y=cases.y[kept],
+            y_label=cases.y_label,
+            rows=rows,
+            rows_dropped=cases.rows_dropped,
+            record={
+                "elbo": best.elbo - rows * float(np.log(data.scaling.scales[-1])),
+                "most_tried": tried,
+            },
+            doubts=doubts,
+        )
+    )
+
+
+def _doubts(best: Candidate, settings: Settings, rows: int, columns: int) -> list[str]:
+    doubts = {
+        "The best fit's ELBO had not settled. Compare the result with another `seed`.": (
+            not best.settled
+        ),
+        f"The best fit has {best.size} experts, the most allowed. Raise `max_experts`.": (
+            settings.experts is None and best.size == settings.max_experts > 1
+        ),
+        f"Only {best.size} of the experts have any rows. Lower `experts`, or leave it out.": (
+            best.size < (settings.experts or 0)
+        ),
+        f"With {columns} columns and only {rows} rows, the predicted spread is likely to be too "
+        "narrow. Use fewer columns.": rows < 3 * columns,
+    }
+    return [doubt for doubt, holds in doubts.items() if holds]

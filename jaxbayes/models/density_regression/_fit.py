@@ -1,0 +1,198 @@
+"""What `fit_density_regression` returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
+from jaxbayes.io._archive import PathLike, write_archive
+from jaxbayes.io._arviz import to_arviz
+from jaxbayes.io._cases import check_rows_match, read_new_rows
+from jaxbayes.io._columns import read_numbers
+from jaxbayes.io._points import read_points, read_shares
+from jaxbayes.models.density_regression import _storage
+from jaxbayes.models.density_regression._coefficients import Estimate, Estimates, estimates
+from jaxbayes.models.density_regression._predictive import Predictive, averaged
+from jaxbayes.models.density_regression._summary import DensityRegressionSummary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BLOCK_VALUES, _DRAWS = 2**20, 1000
+
+
+class DensityRegressionFit:
+    """The distribution of y given x. Get one from `fit_density_regression` or `load`.
+
+    Results are in the units of the data, with a row for each row of `X_new`. A row with a missing
+    value gives NaN. A `grid` or `q` is one number, a list for all rows, or a table with a row each.
+
+    Predictions may average several fits. Experts, gates and coefficients are those of the best.
+    """
+
+    def __init__(self, result: _storage.Result) -> None:
+        self._result, self._scaling = result, result.scaling
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def converged(self) -> bool:
+        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
+        return not self._result.doubts
+
+    @property
+    def n_experts(self) -> int:
+        return len(self._result.fits[0].rates)
+
+    def log_prob(self, X_new: Any, y_new: Any) -> np.ndarray:
+        """The log density of each row's own y."""
+        x, y = self._pairs(X_new, y_new)
+        return self._log_pdf(x, y[:, None])[:, 0]
+
+    def pdf(self, X_new: Any, grid: Any) -> np.ndarray:
+        return np.exp(self._log_pdf(self._rows(X_new), read_points("grid", grid)))
+
+    def cdf(self, X_new: Any, grid: Any) -> np.ndarray:
+        return self._cdf(self._rows(X_new), read_points("grid", grid))
+
+    def quantile(self, X_new: Any, q: Any) -> np.ndarray:
+        """The inverse of `cdf`."""
+
+        def with_ends(predictive: Predictive, shares: np.ndarray) -> np.ndarray:
+            inside = (shares > 0) & (shares < 1)
+            found = predictive.quantile(np.where(inside, shares, 0.5))
+            return np.where(inside, found, np.where(shares, np.inf, -np.inf))
+
+        return self._scaling.restored(self._over(self._rows(X_new), read_shares("q", q), with_ends))
+
+    def interval(self, X_new: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed (lower, upper) for each row's y."""
+        lower, upper = self.quantile(X_new, central_shares(prob)).T
+        return lower, upper
+
+    def predict(self, X_new: Any) -> np.ndarray:
+        """The mean of y."""
+        return self._mean(self._rows(X_new))
+
+    def sample(self, X_new: Any, n: int, seed: int = 0) -> np.ndarray:
+        """Draws of y, as (row, draw). They are independent, within a row and between rows."""
+        check_integer("n", n, 1)
+        check_seed(seed)
+        rng = np.random.default_rng(seed)
+        draws = self._over(self._rows(X_new), np.zeros(n), lambda p, at: p.draw(rng, at.shape[1]))
+        return self._scaling.restored(draws)
+
+    def gate_probabilities(self, X_new: Any) -> np.ndarray:
+        """As (row, expert). Expert 0 has the most rows."""
+        logits = self._scaling.design(self._rows(X_new)) @ self._result.fits[0].gates.T
+        return special.softmax(logits, 1)
+
+    def expert_coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """mean, lower and upper of each expert's intercept and slopes."""
+        return self._table(self._estimates.experts, prob, 2 * self._result.fits[0].shapes[:, None])
+
+    def gate_coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """The same for each expert's log odds against expert 0, whose own are therefore 0."""
+        return self._table(self._estimates.gates, prob, np.inf)
+
+    def summary(self) -> DensityRegressionSummary:
+        """A dict that `json` can write, and that prints as a short report."""
+        return summarise(self._result)
+
+    def plot(self, column: str | int | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the density of y along a column, over the data. None picks a telling column."""
+        from jaxbayes.models.density_regression._plot import plot_density
+
+        return plot_density(self, self._result, column, ax)
+
+    def plot_calibration(
+        self, X_new: Any = None, y_new: Any = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw how often y falls below each predicted quantile; by default on the fitted rows."""
+        from jaxbayes.models.density_regression._plot import plot_calibration
+
+        if (X_new is None) != (y_new is None):
+            raise InputError("Give both X_new and y_new, or neither.")
+        x, y = (self._result.x, self._result.y) if X_new is None else self._pairs(X_new, y_new)
+        return plot_calibration(self._cdf(x, y[:, None])[:, 0], X_new is None, ax)
+
+    def to_arviz(self) -> Any:
+        """Draws of the best fit's parameters, in the installed ArviZ's container."""
+        rng = np.random.default_rng(self._result.settings.seed)
+        z = rng.normal(size=(self._estimates.log_sds.root.shape[-1], _DRAWS))
+        experts, gates, log_sds = (
+            mean + np.moveaxis(root @ z, -1, 0)[None] for mean, root in self._estimates
+        )
+        posterior = {"coefficients": experts, "gate": gates, "sigma": np.exp(log_sds)}
+        dims = {"coefficients": ["expert", "term"], "gate": ["expert", "term"], "sigma": ["expert"]}
+        groups = {"posterior": posterior, "observed_data": {"y": self._result.y}}
+        return to_arviz(groups, dims | {"y": ["row"]}, {"term": list(map(str, self._terms))})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
+        write_archive(path, *_storage.pack(self._result))
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return estimates(self._result)
+
+    @property
+    def _terms(self) -> list[str | int]:
+        return ["(intercept)", *self._result.encoding.names]
+
+    def _table(self, estimate: Estimate, prob: float, freedom: Any) -> pd.DataFrame:
+        mean, reach = estimate.mean, estimate.sd * special.stdtrit(freedom, central_shares(prob)[1])
+        levels = [range(self.n_experts), self._terms]
+        index = pd.MultiIndex.from_product(levels, names=["expert", "term"])
+        values = np.stack([mean, mean - reach, mean + reach], -1).reshape(-1, 3)
+        return pd.DataFrame(values, index, ["mean", "lower", "upper"])
+
+    def _rows(self, table: Any) -> np.ndarray:
+        return read_new_rows(self._result.encoding, table)
+
+    def _pairs(self, table: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self._rows(table), read_numbers("y_new", values)
+        check_rows_match(table, values, len(x), len(y), "_new")
+        return x, y
+
+    def _log_pdf(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        found = self._over(x, self._scaling.standard(y), Predictive.log_pdf)
+        return found - np.log(self._scaling.scales[-1])
+
+    def _cdf(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._over(x, self._scaling.standard(y), Predictive.cdf)
+
+    def _mean(self, x: np.ndarray) -> np.ndarray:
+        return self._scaling.restored(self._over(x, np.array(0.0), lambda p, _: p.mean()))
+
+    def _over(
+        self,
+        x: np.ndarray,
+        points: np.ndarray,
+        function: Callable[[Predictive, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """`function` sees a block of complete rows, and points with no NaN, at a time."""
+        if points.ndim > 2 or (points.ndim == 2 and len(points) not in (1, len(x))):
+            raise InputError(
+                f"The points have shape {points.shape}. Give one number, one list, or a table with "
+                f"a row for each of X_new's {len(x)}."
+            )
+        table = np.broadcast_to(points, (len(x), points.shape[-1] if points.ndim else 1))
+        results, fits = np.full(table.shape, np.nan), self._result.fits
+        complete = np.flatnonzero(~np.isnan(x).any(1, where=self._scaling.scales[:-1] > 0))
+        per_row = sum(len(fit.rates) for fit in fits) * (table.shape[1] + x.shape[1])
+        step = _BLOCK_VALUES // per_row + 1
+        for first in range(0, len(complete) * (table.size > 0), step):
+            rows = complete[first : first + step]
+            predictive = averaged(fits, self._result.weights, self._scaling.design(x[rows]))
+            missing = np.isnan(at := table[rows])
+            results[rows] = np.where(
+                missing, np.nan, function(predictive, np.where(missing, 0, at))
+            )
+        return results if points.ndim else results[:, 0]
