@@ -50,6 +50,7 @@ def search(problem: Problem, subjects: Subjects, progress: bool | None) -> list[
             stack(rows),
             seed=0,
             max_steps=_MAX_STEPS,
+            batches=1 if capacity <= _FIRST_CAPACITY else 2,
             stretch=25,
             progress=progress,
         )
