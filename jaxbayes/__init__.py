@@ -20,9 +20,17 @@ if TYPE_CHECKING:
     from jaxbayes.models.density_regression._fit import DensityRegressionFit
     from jaxbayes.models.selection._api import select_variables
     from jaxbayes.models.selection._fit import SelectionFit
+    from jaxbayes.ppl._features import features
+    from jaxbayes.ppl._plain import as_model
+    from jaxbayes.ppl._priors import levy_curve, spike_and_slab
+    from jaxbayes.ppl._rjmcmc import RJMCMC
+    from jaxbayes.ppl._smc import smc
+    from jaxbayes.ppl._summary import summarise_features
+    from jaxbayes.ppl._svi import svi
 
 __version__ = "0.1.0"
 __all__ = [
+    "RJMCMC",
     "CurveFit",
     "DeconvolutionFit",
     "DensityRegressionFit",
@@ -31,11 +39,18 @@ __all__ = [
     "Kernel",
     "SelectionFit",
     "Wavelet",
+    "as_model",
     "deconvolve",
+    "features",
     "fit_curve",
     "fit_density_regression",
+    "levy_curve",
     "load",
     "select_variables",
+    "smc",
+    "spike_and_slab",
+    "summarise_features",
+    "svi",
 ]
 
 # Imported on first use, so that the command line can answer --help without loading JAX.
@@ -44,13 +59,21 @@ _HOMES = {
     "DeconvolutionFit": "jaxbayes.models.deconvolution._fit",
     "DensityRegressionFit": "jaxbayes.models.density_regression._fit",
     "Kernel": "jaxbayes.models.curves._kernels",
+    "RJMCMC": "jaxbayes.ppl._rjmcmc",
     "SelectionFit": "jaxbayes.models.selection._fit",
     "Wavelet": "jaxbayes.models.curves._wavelets",
+    "as_model": "jaxbayes.ppl._plain",
     "deconvolve": "jaxbayes.models.deconvolution._api",
+    "features": "jaxbayes.ppl._features",
     "fit_curve": "jaxbayes.models.curves._api",
     "fit_density_regression": "jaxbayes.models.density_regression._api",
+    "levy_curve": "jaxbayes.ppl._priors",
     "load": "jaxbayes._load",
     "select_variables": "jaxbayes.models.selection._api",
+    "smc": "jaxbayes.ppl._smc",
+    "spike_and_slab": "jaxbayes.ppl._priors",
+    "summarise_features": "jaxbayes.ppl._summary",
+    "svi": "jaxbayes.ppl._svi",
 }
 
 

@@ -37,6 +37,15 @@ def compile_for_cpu(
         return jax.jit(function).lower(*arguments).compile()
 
 
+def compile_for_one_use(function: Callable[[], Any]) -> jax.stages.Compiled:
+    """Without optimising, which for a small program costs far more than it saves."""
+    lowered, options = jax.jit(function).lower(), dict[str, Any](xla_backend_optimization_level=0)
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()
+
+
 def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """JAX 0.10 dispatches each operation in a loop separately unless it is told not to."""
 

@@ -29,7 +29,7 @@ class Mixtures(NamedTuple):
         return np.minimum(self._mean_of(lambda z, _: special.ndtr(z), x), 1)
 
     def log_pdf(self, x: np.ndarray) -> np.ndarray:
-        weights, means, sds = self._pooled()
+        weights, means, sds = self.pooled()
         offsets = np.log(weights / sds) - LOG_ROOT_TAU
 
         def of_block(block: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Mixtures(NamedTuple):
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
         """For shares strictly between 0 and 1. It lies among the components' own quantiles."""
-        _, means, sds = self._pooled()
+        _, means, sds = self.pooled()
 
         def solve(block: np.ndarray) -> np.ndarray:
             each = np.arcsinh(means + sds * special.ndtri(block)[:, None])
@@ -78,16 +78,16 @@ class Mixtures(NamedTuple):
         return float(np.median(mean)), float(np.median(sd))
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        weights, means, sds = self._pooled()
+        weights, means, sds = self.pooled()
         chosen = rng.choice(len(weights), size, p=weights)
         return rng.normal(means[chosen], sds[chosen])
 
-    def _pooled(self) -> "Mixtures":
+    def pooled(self) -> "Mixtures":
         used = self.weights > 0
         return Mixtures(self.weights[used] / self.weights.sum(), self.means[used], self.sds[used])
 
     def _mean_of(self, function: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
-        weights, means, sds = self._pooled()
+        weights, means, sds = self.pooled()
         return _in_blocks(
             lambda b: function((b[:, None] - means) / sds, sds) @ weights, x, len(sds)
         )

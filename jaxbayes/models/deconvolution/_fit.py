@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpyro import distributions as dist
 
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
 from jaxbayes.io._archive import PathLike, write_archive
@@ -18,6 +19,8 @@ from jaxbayes.models.deconvolution._summary import DeconvolutionSummary, summari
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_NUMPYRO_DRAWS = 200
 
 
 class DeconvolutionFit:
@@ -109,6 +112,14 @@ class DeconvolutionFit:
         from jaxbayes.models.deconvolution._plot import plot_deconvolution
 
         return plot_deconvolution(self, self._result, ax)
+
+    def to_numpyro(self) -> dist.MixtureSameFamily:
+        """The density as a NumPyro distribution. For speed it averages at most 200 of the draws."""
+        draws = self._draws("NumPyro distribution").by_draw()
+        step = -(-len(draws.weights) // _NUMPYRO_DRAWS)
+        weights, means, sds = Mixtures(*(a[::step] for a in draws)).pooled()
+        normals = dist.Normal(self._origin + self._scale * means, self._scale * sds)
+        return dist.MixtureSameFamily(dist.Categorical(logits=np.log(weights)), normals)
 
     def to_arviz(self) -> Any:
         """The draws, in the installed ArviZ's container. The kernel method has only the data."""

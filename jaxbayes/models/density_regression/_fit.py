@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
+from numpyro import distributions as dist
 from scipy import special
 
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
@@ -16,6 +18,7 @@ from jaxbayes.io._columns import read_numbers
 from jaxbayes.io._points import read_points, read_shares
 from jaxbayes.models.density_regression import _storage
 from jaxbayes.models.density_regression._coefficients import Estimate, Estimates, estimates
+from jaxbayes.models.density_regression._numpyro import as_numpyro
 from jaxbayes.models.density_regression._predictive import Predictive, averaged
 from jaxbayes.models.density_regression._summary import DensityRegressionSummary, summarise
 
@@ -121,6 +124,15 @@ class DensityRegressionFit:
             raise InputError("Give both X_new and y_new, or neither.")
         x, y = (self._result.x, self._result.y) if X_new is None else self._pairs(X_new, y_new)
         return plot_calibration(self._cdf(x, y[:, None])[:, 0], X_new is None, ax)
+
+    def to_numpyro(self, X_new: Any) -> dist.MixtureSameFamily:
+        """y's distribution in each row, for NumPyro. A traced X_new must be an array of numbers."""
+        if not isinstance(X_new, jax.core.Tracer):
+            return as_numpyro(self._result, self._rows(X_new))
+        x, columns = X_new.reshape(X_new.shape[0] if X_new.ndim else 1, -1), self._result.x.shape[1]
+        if x.shape[1] != columns:
+            raise InputError(f"X_new has {x.shape[1]} columns, and the fit has {columns}.")
+        return as_numpyro(self._result, x)
 
     def to_arviz(self) -> Any:
         """Draws of the best fit's parameters, in the installed ArviZ's container."""

@@ -1,0 +1,1 @@
+"""The NumPyro face: blocks of features, and engines that run NumPyro models."""

@@ -1,0 +1,132 @@
+"""`RJMCMC`: reversible jump as a NumPyro kernel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro import distributions as dist
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from jaxbayes._errors import InputError, check_choice, check_integer, in_brief
+from jaxbayes.ppl._chain import MASKS, Chain, State
+from jaxbayes.ppl._layout import Position
+from jaxbayes.ppl._start import check_model, near_zero
+from jaxbayes.ppl._summary import Blocks, blocks_of
+from jaxbayes.ppl._sweep import Sweep
+from jaxbayes.ppl._target import Target, concretely
+
+_DEPTH, _MOST_WALKERS = 8, 3
+
+
+class RJMCMC(MCMCKernel):
+    """A kernel for `numpyro.infer.MCMC` that samples models with blocks of `features`.
+
+    Args:
+        model: A NumPyro model.
+        sweeps: Passes over all the sites for each draw.
+        others: How continuous sites outside the blocks move: by "nuts" or a random "walk". "auto"
+            walks if they hold at most three numbers, or if the model has no gradient.
+        birth: Distributions that propose these sites of a new feature, in place of their priors.
+        inverse_temperatures: Falling from 1, for parallel tempering of the likelihood.
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "diverging")
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        sweeps: int = 4,
+        others: str = "auto",
+        birth: Mapping[str, dist.Distribution] | None = None,
+        inverse_temperatures: Sequence[float] = (1.0,),
+    ) -> None:
+        check_integer("sweeps", sweeps, 1)
+        check_choice("others", others, ["auto", "nuts", "walk"])
+        self.model, self._sweeps, self._others = model, sweeps, others
+        self._birth, self._powers = _read_birth(birth), _read_ladder(inverse_temperatures)
+        self._warmup = 0
+        self._blocks: Blocks | None = None
+        self._prepared: tuple[list, Chain] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_prepared": None}
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: tuple,
+        model_kwargs: dict,
+    ) -> State:
+        self._warmup = num_warmup
+        chain, single = self._chain(model_args, model_kwargs), is_prng_key(rng_key)
+        given = _read_given(chain.target, init_params or {}, () if single else (len(rng_key),))
+        if not chain.checked:
+            first = given if single else {name: a[0] for name, a in given.items()}
+            check_model(chain.target, partial(near_zero, given=first))
+            self._blocks, chain.checked = concretely(partial(blocks_of, chain.target)), True
+        return (chain.start if single else jax.vmap(chain.start))(rng_key, given)
+
+    def sample(self, state: State, model_args: tuple, model_kwargs: dict) -> State:
+        step = self._chain(model_args, model_kwargs).step
+        return jax.vmap(step)(state) if state.i.ndim else step(state)
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Position], dict]:
+        return self._chain(model_args, model_kwargs).values
+
+    def get_diagnostics_str(self, state: State) -> str:
+        masks = jax.device_get(state.z[MASKS])
+        return ", ".join(f"{name} {mask.sum()} of {mask.size}" for name, mask in masks.items())
+
+    def _chain(self, args: tuple, kwargs: dict | None) -> Chain:
+        """It is kept, since NumPyro starts each sequential chain afresh."""
+        parts, structure = jax.tree.flatten((args, kwargs or {}))
+        identity = [structure, jnp.result_type(float), self._warmup, *map(id, parts)]
+        if self._prepared is None or self._prepared[0] != identity:
+            target = Target(self.model, args, kwargs or {})
+            if unknown := [name for name in self._birth if not target.homes.get(name)]:
+                raise InputError(f"birth names {in_brief(unknown)}, which no block holds.")
+            few = np.count_nonzero(~target.outer.discrete) <= _MOST_WALKERS
+            walks = {"walk": True, "nuts": False}.get(
+                self._others, few or not target.differentiable
+            )
+            sweep = Sweep(target, 0 if walks else _DEPTH, self._birth)
+            self._prepared = identity, Chain(sweep, self._sweeps, self._powers, self._warmup)
+        return self._prepared[1]
+
+
+def _read_birth(birth: Any) -> dict[str, dist.Distribution]:
+    laws = {} if birth is None else birth
+    if not (
+        isinstance(laws, Mapping) and all(isinstance(a, dist.Distribution) for a in laws.values())
+    ):
+        raise InputError(f"birth must map names of sites to distributions; got {birth!r}.")
+    return dict(laws)
+
+
+def _read_ladder(given: Any) -> np.ndarray:
+    powers = np.ravel(given)
+    numbers = powers.size and powers.dtype.kind in "iuf"
+    if not (numbers and powers[0] == 1 and powers[-1] > 0 and (np.diff(powers) < 0).all()):
+        raise InputError(f"inverse_temperatures must fall from 1, and stay above 0; got {given!r}.")
+    return powers.astype(float)
+
+
+def _read_given(target: Target, given: Mapping[str, Any], chains: tuple[int, ...]) -> Position:
+    """`init_params` are unconstrained, as for NumPyro's own kernels, and may leave sites out."""
+    for name, value in given.items():
+        if name not in target.blank:
+            raise InputError(f"init_params names {name!r}, which is not a latent site.")
+        if jnp.shape(value) != (shape := chains + target.blank[name].shape):
+            raise InputError(
+                f"init_params[{name!r}] must have shape {shape}; got {jnp.shape(value)}."
+            )
+    return {name: jnp.asarray(value, target.blank[name].dtype) for name, value in given.items()}

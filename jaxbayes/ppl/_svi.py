@@ -1,0 +1,199 @@
+"""`svi`: NumPyro's stochastic variational inference, from many starts under one `vmap`."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.infer import SVI, Trace_ELBO, init_to_sample
+from numpyro.infer.autoguide import AutoGuide, AutoGuideList
+from numpyro.infer.svi import SVIState
+from numpyro.primitives import Messenger
+
+from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, warn
+from jaxbayes.infer._engine import Engine
+from jaxbayes.infer._restarts import batched_restarts
+from jaxbayes.ppl._features import subset_of
+from jaxbayes.ppl._layout import first_trace
+from jaxbayes.ppl._target import is_traced
+
+_LEARNING_RATE, _JITTER, _FINAL_DRAWS = 0.1, 2.0, 1000
+_ANNEALED_SHARE, _FIRST_POWER = 0.4, 0.01
+
+
+class SVIResult(NamedTuple):
+    """`params` are the best restart's, and `elbos` every restart's at the end."""
+
+    params: dict[str, Any]
+    elbos: Any
+    converged: Any
+
+
+class Descent(NamedTuple):
+    state: SVIState
+    loss: Float[Array, ""]
+    steps: Array
+
+
+def svi(
+    model: Callable[..., Any],
+    guide: Callable[..., Any],
+    /,
+    *args: Any,
+    restarts: int = 16,
+    seed: int = 0,
+    steps: int = 2000,
+    optimiser: optax.GradientTransformation | None = None,
+    anneal: bool = False,
+    **kwargs: Any,
+) -> SVIResult:
+    """Fit a guide to a NumPyro model from many starts at once, and keep the best.
+
+    It can be jitted and vmapped, though it then cannot warn: look at `converged`.
+
+    Args:
+        model, guide: Other arguments are passed on to both.
+        restarts: The first starts where the guide says. The others of an autoguide start from the
+            prior or by its own rule, in turn. Those of your own guide shake its real parameters.
+        seed: The same seed, data and installation give the same result.
+        optimiser: None is Adam, with a rate that falls from 0.1 to 0.001 over the `steps`.
+        anneal: Bring the likelihood in gradually, over the first 40% of the steps.
+    """
+    check_integer("restarts", restarts, 1)
+    check_integer("steps", steps, 1)
+    check_seed(seed)
+    check_flag("anneal", anneal)
+    if not (callable(model) and callable(guide)):
+        raise InputError("svi needs a model and then a guide, such as AutoNormal(model).")
+    if optimiser is None:
+        optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01), b2=0.99)
+    elif not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(
+            f"optimiser must come from optax, as optax.adam(0.01) does; got {optimiser!r}."
+        )
+    _refuse_blocks(partial(model, *args, **kwargs))
+    if is_traced((args, kwargs)):
+        guide = _unused_copy(guide)
+    base, key = SVI(model, guide, optimiser, Trace_ELBO()), jax.random.key(seed)
+    first = base.init(key, *args, **kwargs)
+
+    def update(key: Array, descent: Descent) -> tuple[Descent, Array]:
+        tempered = copy.copy(base)
+        if anneal:
+            early = jnp.maximum(1 - descent.steps / (_ANNEALED_SHARE * steps), 0)
+            tempered.model = _Temper(model, _FIRST_POWER**early)
+        state, loss = tempered.stable_update(descent.state._replace(rng_key=key), *args, **kwargs)
+        return Descent(state, loss, descent.steps + 1), loss
+
+    def final_elbo(state: SVIState) -> Array:
+        """Every restart gets the same noise, so that chance does not rank them."""
+        loss = Trace_ELBO(_FINAL_DRAWS, vectorize_particles=False).loss
+        params = base.get_params(state) | (state.mutable_state or {})
+        return -loss(key, params, model, guide, *args, **kwargs)
+
+    def run() -> tuple[dict[str, Array], Array, Array]:
+        engine = batched_restarts(
+            Engine(lambda state: Descent(state, jnp.zeros(()), jnp.array(0)), update),
+            lambda descent: -descent.loss,
+        )
+        keys = jax.random.split(jax.random.fold_in(key, 1), restarts + steps)
+        start = engine.init(_starts(base, first, keys[:restarts], args, kwargs))
+        ends, info = lax.scan(lambda s, key: engine.step(key, s), start, keys[restarts:])
+        elbos = jax.vmap(final_elbo)(ends.state)
+        best = jnp.argmax(jnp.where(jnp.isfinite(elbos), elbos, -jnp.inf))
+        params = base.get_params(jax.tree.map(lambda a: a[best], ends.state))
+        return params, elbos, jnp.isfinite(elbos[best]) & ~_rising(info.objectives[:, best])
+
+    params, elbos, converged = jax.jit(run)()
+    if is_traced(elbos):
+        return SVIResult(params, elbos, converged)
+    if not np.isfinite(elbos).any():
+        raise InputError("No restart has a finite ELBO. Check the data and the guide's supports.")
+    if not converged:
+        warn("The best restart's ELBO was still rising. Raise `steps`, or standardise the data.")
+    return SVIResult(params, np.asarray(elbos), bool(converged))
+
+
+class _Temper(Messenger):
+    def __init__(self, model: Callable[..., Any], power: Array) -> None:
+        super().__init__(model)
+        self.power = power
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["is_observed"]:
+            msg["scale"] = self.power * (1 if msg["scale"] is None else msg["scale"])
+
+
+def _starts(base: SVI, first: SVIState, keys: Array, args: tuple, kwargs: dict) -> SVIState:
+    automatic = isinstance(base.guide, AutoGuide)
+
+    def fresh(key: Array, from_prior: bool) -> dict[str, Any]:
+        guide = _unused_copy(base.guide)
+        if from_prior:
+            guide.init_loc_fn = init_to_sample  # type: ignore[attr-defined]
+        state = SVI(base.model, guide, base.optim, base.loss).init(key, *args, **kwargs)
+        return base.optim.get_params(state.optim_state)
+
+    def shaken(key: Array) -> dict[str, Any]:
+        params = fresh(key, False)
+        trace = handlers.trace(handlers.seed(base.guide, key)).get_trace(*args, **kwargs)
+        for index, (name, site) in enumerate(trace.items()):
+            support = site.get("kwargs", {}).get("constraint", constraints.real)
+            constant = (
+                site["type"] == "param" and site["args"] and not isinstance(site["value"], dict)
+            )
+            if constant and support in (constraints.real, constraints.real_vector):
+                noise = jax.random.normal(jax.random.fold_in(key, index), jnp.shape(params[name]))
+                params[name] += _JITTER * noise
+        return params
+
+    def start(index: Array, key: Array) -> SVIState:
+        choices = [fresh(key, False), fresh(key, True)] if automatic else [shaken(key)] * 2
+        params = jax.tree.map(
+            lambda own, even, odd: jnp.where(index == 0, own, jnp.where(index % 2, odd, even)),
+            base.optim.get_params(first.optim_state),
+            *choices,
+        )
+        return first._replace(optim_state=base.optim.init(params))
+
+    return jax.vmap(start)(jnp.arange(len(keys)), keys)
+
+
+def _unused_copy(guide: Callable[..., Any]) -> Callable[..., Any]:
+    """An autoguide remembers the values that it first started from."""
+    if not isinstance(guide, AutoGuide):
+        return guide
+    copied = copy.copy(guide)
+    copied.prototype_trace = None
+    if isinstance(guide, AutoGuideList):
+        copied._guides = [_unused_copy(part) for part in guide]
+    return copied
+
+
+def _rising(elbos: Float[Array, " steps"]) -> Array:
+    """Whether the last quarter beats the one before by a nat, and by more than chance."""
+    quarter = len(elbos) // 4
+    if quarter < 2:
+        return jnp.array(True)
+    before, after = elbos[-2 * quarter : -quarter], elbos[-quarter:]
+    error = jnp.sqrt((jnp.nanvar(before) + jnp.nanvar(after)) / quarter)
+    return jnp.nanmedian(after) - jnp.nanmedian(before) > 1 + 4 * error
+
+
+def _refuse_blocks(model: Callable[[], Any]) -> None:
+    def visit() -> None:
+        for name, message in first_trace(model).items():
+            if subset_of(message.get("fn")) is not None:
+                raise InputError(
+                    f"svi cannot fit the block of features {name!r}. Use RJMCMC or smc."
+                )
+
+    jax.eval_shape(visit)

@@ -1,0 +1,100 @@
+"""`RJMCMC` against exact posteriors, its prior, and importance sampling."""
+
+import conjugate
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from conjugate import distance, run
+from helpers import z_score
+from numpyro.infer import Predictive, log_likelihood
+from scipy import special
+
+import jaxbayes as jb
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({}, marks=pytest.mark.quick),
+        {"birth": {"a_term": dist.Exponential(2.0)}, "inverse_temperatures": [1, 0.1, 0.01]},
+    ],
+)
+def test_one_block(options):
+    samples = run(conjugate.one_block, 4.0, draws=8000, **options).get_samples()
+    assert distance(samples["a"].sum(1), conjugate.one_block_joint(4.0)) < 0.03
+    idle = samples["a_term"][~samples["a"]]
+    np.testing.assert_allclose([idle.mean(), idle.std()], [1, 0.7], atol=0.02)
+
+
+def test_two_blocks():
+    y = np.array([2.5, -0.5])
+    samples = run(conjugate.two_blocks, y, draws=12_000).get_samples()
+    assert distance([samples[k].sum(1) for k in "ab"], conjugate.two_blocks_joint(y)) < 0.03
+
+
+@pytest.mark.parametrize("others", ["walk", "nuts"])
+def test_a_count_with_a_random_rate(others):
+    samples = run(conjugate.random_rate, 6.0, draws=8000, others=others).get_samples()
+    joint, rates = conjugate.random_rate_joint(6.0)
+    assert distance(samples["a"].sum(1), joint.sum(1)) < 0.03
+    assert abs(z_score(samples["rate"][None], np.average(rates, weights=joint.sum(0)))) < 4
+
+
+def test_slots_need_not_be_exchangeable():
+    x, y, inclusion, _ = conjugate.regression_case()
+    mcmc = run(conjugate.regression, x, y, draws=6000)
+    np.testing.assert_allclose(jb.summarise_features(mcmc).inclusion, inclusion, atol=0.03)
+
+
+def tangled(y=None):
+    """Vector, constrained and discrete sites that depend on each other, on outer ones and on J."""
+    top = numpyro.sample("top", dist.Gamma(4, 2))
+    shift = numpyro.sample("shift", dist.Poisson(1.0))
+    with jb.features("on", dist.Poisson(top), 5) as active:
+        shares = numpyro.sample("shares", dist.Dirichlet(np.array([1.0, 2, 3])))
+        kind = numpyro.sample("kind", dist.Categorical(shares))
+        size = numpyro.sample("size", dist.Uniform(0, top + kind))
+        with numpyro.plate("pair", 2):
+            tilt = numpyro.sample("tilt", dist.Normal(size, 1 + active.sum() / 2))
+    means = jnp.where(active, jnp.stack([size * shares[:, 0], kind, tilt[0] / 3]), 0).sum(1)
+    numpyro.sample("y", dist.Normal(means + shift / 2, 1), obs=y)
+
+
+def traits(draws):
+    inside = draws["shares"][..., 0], draws["kind"], draws["size"], draws["tilt"][:, 0] ** 2
+    sums = [np.where(draws["on"], each, 0).sum(1) for each in inside]
+    return np.array([draws["on"].sum(1), draws["top"], draws["shift"], *sums])
+
+
+@pytest.mark.parametrize("y", [None, np.array([2.0, 1.0, 3.0])], ids=["prior", "posterior"])
+def test_tangled_sites(y):
+    prior = Predictive(tangled, num_samples=400_000, parallel=True)(jax.random.key(1))
+    logs = (
+        0 * prior["top"]
+        if y is None
+        else log_likelihood(
+            tangled, {k: a for k, a in prior.items() if k != "y"}, y, parallel=True
+        )["y"].sum(1)
+    )
+    weights, samples = (
+        special.softmax(np.asarray(logs, float)),
+        run(tangled, y, draws=8000).get_samples(),
+    )
+    assert distance(samples["on"].sum(1), np.bincount(prior["on"].sum(1), weights)) < 0.03
+    for found, expected in zip(traits(samples), traits(prior) @ weights, strict=True):
+        assert abs(z_score(found[None], expected)) < 4
+    if y is None:
+        np.testing.assert_allclose(samples["y"].std(0), prior["y"].std(0), 0.05)
+
+
+def test_tempering_crosses_between_modes_of_a_plain_density_with_no_gradient():
+    def log_density(x):
+        x = jax.lax.while_loop(lambda a: a > 1e9, lambda a: a / 2, x)
+        return jnp.logaddexp(np.log(3) - (x - 6) ** 2 / 0.02, -((x + 6) ** 2) / 0.02)
+
+    model = jb.as_model(log_density, dist.Normal(0, 5))
+    mcmc = run(model, draws=4000, inverse_temperatures=0.2 ** np.arange(6))
+    assert (mcmc.get_samples()["x"] > 0).mean() == pytest.approx(0.75, abs=0.05)
