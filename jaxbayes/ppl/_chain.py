@@ -47,7 +47,8 @@ class Chain:
     def __init__(self, sweep: Sweep, sweeps: int, powers: np.ndarray, warmup: int) -> None:
         self._sweep, self._sweeps, self._powers, self._warmup = sweep, sweeps, powers, warmup
         self.target, self.start = sweep.target, jax.jit(self._start)
-        self.checked = False
+        # Outside a jit, NumPyro would refuse the logits of -inf that mask a mixture's idle slots.
+        self.values, self.checked = jax.jit(self._values), False
         self._begin_nuts, self._adapt_nuts = hmc_util.warmup_adapter(
             warmup, target_accept_prob=ACCEPTANCE
         )
@@ -68,7 +69,7 @@ class Chain:
         z = self._filed(self.target.complete(idle_key, z))
         return State(z, fit, diverging[0], ladder, rungs, state.i + 1, state.warmup, key)
 
-    def values(self, z: Position) -> dict[str, Array]:
+    def _values(self, z: Position) -> dict[str, Array]:
         return self.target.values({name: z[name] for name in self.target.sites} | z[MASKS])
 
     def _filed(self, z: Position) -> Position:

@@ -158,13 +158,14 @@ def test_the_tilted_bound_has_the_slopes_that_autodiff_finds():
     np.testing.assert_allclose(bound(means, variances).spread, 2 * spread.clip(0), atol=1e-12)
 
 
-def test_a_short_step_gains_while_the_prior_is_learned():
-    _, problem, start = prepare(2, 2)
-    factors = objectives_of(FullPasses("logsumexp"), problem, start, 4)[1].position.factors
-    before, sums = elbo_of("logsumexp", problem, factors)
-    for share in 0.01, 0.1, 0.3:
-        after = elbo_of("logsumexp", problem, moved(problem.prior, factors, sums, share, True))[0]
-        assert after > before
+def test_one_expert_stays_exact_through_a_short_step_of_its_prior():
+    _, problem, start = prepare(1, 1)
+    before = objectives_of(FullPasses("logsumexp"), problem, start, 2)[1].position
+    after = moved(problem.prior, before.factors, before.sums, 0.3, True)
+    assert np.abs(np.log(after.ridges / before.factors.ridges)[0]).max() > 0.3
+    exact = moved(problem.prior, after, elbo_of("logsumexp", problem, after)[1], 1, False)
+    for name in "mean", "precision":
+        np.testing.assert_allclose(getattr(after, name)[0], getattr(exact, name)[0], 1e-6, 1e-9)
 
 
 def test_sweeping_inverts():

@@ -36,7 +36,7 @@ def test_predictive_draws_the_prior_and_fills_idle_slots():
     draws = Predictive(one_block, num_samples=20_000)(jax.random.key(0))
     assert distance(draws["a"].sum(1), stats.poisson.pmf(COUNTS, 2)) < 0.015
     np.testing.assert_allclose(draws["a"].mean(0), 0.25, atol=0.015)
-    assert stats.kstest(draws["a_term"][~draws["a"]], "norm", (1, 0.7)).pvalue > 0.01
+    assert stats.kstest(draws["a_term"][~draws["a"]], stats.norm(1, 0.7).cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,11 @@ import pytest
 from conjugate import distance, run
 from helpers import z_score
 from numpyro.infer import Predictive, log_likelihood
-from scipy import special
+from scipy import special, stats
 
 import jaxbayes as jb
+from jaxbayes.ppl._glide import glide
+from jaxbayes.ppl._target import Target
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,23 @@ def test_slots_need_not_be_exchangeable():
     x, y, inclusion, _ = conjugate.regression_case()
     mcmc = run(conjugate.regression, x, y, draws=6000)
     np.testing.assert_allclose(jb.summarise_features(mcmc).inclusion, inclusion, atol=0.03)
+
+
+def test_a_rough_glide_keeps_its_target():
+    target = Target(conjugate.one_block, (1.0,), {})
+
+    def move(key, term):
+        position = {"a": np.arange(8) < 1, "a_term": jnp.full(8, term)}
+        moved, chance = glide(
+            target, target.blocks["a"], jnp.full((1, 1), 0.3), 8, key, position, 1
+        )
+        return moved["a_term"][0], chance
+
+    exact, size = stats.norm(1, (1 / 0.49 + 25) ** -0.5), 20_000
+    keys = jax.random.split(jax.random.key(0), size)
+    terms, chances = jax.jit(jax.vmap(move))(keys, exact.rvs(size, 0))
+    assert 0.3 < chances.mean() < 0.8
+    assert stats.kstest(terms, exact.cdf).pvalue > 0.01
 
 
 def tangled(y=None):

@@ -107,6 +107,19 @@ def test_nuts_in_float64_with_an_improper_prior_and_a_scan():
     np.testing.assert_allclose(np.cov(levels.T), covariance, atol=0.08)
 
 
+def test_a_mixture_may_mask_its_idle_components_with_infinite_logits():
+    def model(y):
+        with jb.features("on", dist.DiscreteUniform(1, 8), 8) as active:
+            weights = numpyro.sample("weight", dist.Exponential(1))
+            means = numpyro.sample("mean", dist.Normal(0, 10))
+        choice = dist.Categorical(logits=jnp.where(active, jnp.log(weights), -jnp.inf))
+        numpyro.sample("y", dist.MixtureSameFamily(choice, dist.Normal(means, 1)), obs=y)
+
+    y = np.random.default_rng(0).normal(np.repeat([-6, 0, 7], 50))
+    summary = jb.summarise_features(run(model, y, draws=500))
+    assert (summary.counts.argmax(), summary.counts[:3].sum()) == (3, 0)
+
+
 def forgetful(y, leak):
     with jb.features("a", dist.Poisson(30.0), 6) as active:
         terms = numpyro.sample("term", dist.Normal())
