@@ -25,14 +25,8 @@ def hoisted(function: Callable[[Array], Array], example: Array) -> Callable[[Arr
     kept = list(dict.fromkeys(each for each in _variables(read) if each not in varying))
 
     def evaluate(inputs: list, steps: list, outputs: list, values: list) -> list:
-        part = Jaxpr(
-            [],
-            inputs,
-            outputs,
-            steps,
-            program.effects,
-            program.debug_info._replace(arg_names=None, result_paths=None),
-        )
+        origin = program.debug_info._replace(arg_names=None, result_paths=None)
+        part = Jaxpr([], inputs, outputs, steps, program.effects, origin)
         return jax.core.eval_jaxpr(part, [], *values)
 
     values = evaluate(program.constvars, early, kept, closed.consts)

@@ -16,7 +16,7 @@ from jaxbayes._errors import InputError, check_choice, check_integer, in_brief
 from jaxbayes.ppl._chain import MASKS, Chain, State
 from jaxbayes.ppl._layout import Position
 from jaxbayes.ppl._start import check_model, near_zero
-from jaxbayes.ppl._summary import Blocks, blocks_of
+from jaxbayes.ppl._summary import Blocks, blocks_of, warn_of_lost_priors
 from jaxbayes.ppl._sweep import Sweep
 from jaxbayes.ppl._target import Target, concretely
 
@@ -73,6 +73,7 @@ class RJMCMC(MCMCKernel):
             first = given if single else {name: a[0] for name, a in given.items()}
             check_model(chain.target, partial(near_zero, given=first))
             self._blocks, chain.checked = concretely(partial(blocks_of, chain.target)), True
+            warn_of_lost_priors(self._blocks or {})
         return (chain.start if single else jax.vmap(chain.start))(rng_key, given)
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict) -> State:
@@ -95,9 +96,8 @@ class RJMCMC(MCMCKernel):
             if unknown := [name for name in self._birth if not target.homes.get(name)]:
                 raise InputError(f"birth names {in_brief(unknown)}, which no block holds.")
             few = np.count_nonzero(~target.outer.discrete) <= _MOST_WALKERS
-            walks = {"walk": True, "nuts": False}.get(
-                self._others, few or not target.differentiable
-            )
+            chosen = self._others != "auto"
+            walks = self._others == "walk" if chosen else few or not target.differentiable
             sweep = Sweep(target, 0 if walks else _DEPTH, self._birth)
             self._prepared = identity, Chain(sweep, self._sweeps, self._powers, self._warmup)
         return self._prepared[1]

@@ -7,32 +7,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxbayes._errors import InputError, central_shares, in_brief, warn
 from jaxbayes.ppl._layout import Group
 from jaxbayes.ppl._target import Target
 
-_BINDING_SHARE = 0.01
+_BINDING_SHARE, _LOST_SHARE = 0.01, 0.15
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Block:
-    """It is `cut_off` if the prior of its count goes on past the capacity."""
+    """It is `cut_off` if its count's prior goes on past the capacity, with a share `lost` there."""
 
     group: Group = field(metadata={"static": True})
     cut_off: Bool[Array, ""]
+    lost: Float[Array, ""]
 
 
 Blocks = dict[str, Block]
 
 
 def blocks_of(target: Target) -> Blocks:
-    return {
-        name: Block(group, jnp.isfinite(target.log_counts(target.blank, name, beyond=1)[-1]))
-        for name, group in target.blocks.items()
-    }
+    """Other sites on which a count depends are at 0, unconstrained."""
+    blocks = {}
+    for name, group in target.blocks.items():
+        beyond = target.log_counts(target.blank, name, 10 * group.capacity)[group.capacity + 1 :]
+        blocks[name] = Block(group, jnp.isfinite(beyond).any(), jnp.exp(beyond).sum())
+    return blocks
+
+
+def warn_of_lost_priors(blocks: Blocks) -> None:
+    for name, block in blocks.items():
+        if block.lost > _LOST_SHARE:
+            warn(
+                f"{block.lost:.0%} of the prior of {name!r} lies past its {block.group.capacity} "
+                "slots, and is cut off. Raise its capacity."
+            )
 
 
 def capacity_doubts(blocks: Blocks, samples: dict[str, Any]) -> dict[str, Any]:

@@ -138,6 +138,12 @@ def test_a_forgotten_mask_and_bad_data_are_caught_at_the_start(engine):
         engine(lambda: None)
 
 
+def test_a_prior_that_the_capacity_cuts_warns_at_the_start():
+    model = jb.as_model(lambda x, active: 0.0, dist.Beta(1, 1), count=dist.Poisson(3), capacity=2)
+    with pytest.warns(jb.FitWarning, match="58% of the prior of 'active' lies past its 2 slots"):
+        jb.RJMCMC(model).init(jax.random.key(0), 10, None, (), {})
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
