@@ -11,6 +11,7 @@ from jaxbayes._errors import FitWarning, InputError
 if TYPE_CHECKING:
     from jaxbayes._load import load
     from jaxbayes.models.curves._api import fit_curve
+    from jaxbayes.models.curves._batch import fit_curves
     from jaxbayes.models.curves._fit import CurveFit
     from jaxbayes.models.curves._kernels import Kernel
     from jaxbayes.models.curves._wavelets import Wavelet
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxbayes.ppl._smc import smc
     from jaxbayes.ppl._summary import summarise_features
     from jaxbayes.ppl._svi import svi
+    from jaxbayes.runtime._cluster import join_cluster
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,7 +45,9 @@ __all__ = [
     "deconvolve",
     "features",
     "fit_curve",
+    "fit_curves",
     "fit_density_regression",
+    "join_cluster",
     "levy_curve",
     "load",
     "select_variables",
@@ -66,7 +70,9 @@ _HOMES = {
     "deconvolve": "jaxbayes.models.deconvolution._api",
     "features": "jaxbayes.ppl._features",
     "fit_curve": "jaxbayes.models.curves._api",
+    "fit_curves": "jaxbayes.models.curves._batch",
     "fit_density_regression": "jaxbayes.models.density_regression._api",
+    "join_cluster": "jaxbayes.runtime._cluster",
     "levy_curve": "jaxbayes.ppl._priors",
     "load": "jaxbayes._load",
     "select_variables": "jaxbayes.models.selection._api",

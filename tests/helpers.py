@@ -1,14 +1,19 @@
 import logging
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxbayes.runtime._ascents import Restarts, stack, starting_states
-from jaxbayes.runtime._chunk import Stretch
-from jaxbayes.runtime._layout import advance_batch
+from jaxbayes.infer._shards import ROWS
+from jaxbayes.runtime import _layout, _schedule, _sharded
+from jaxbayes.runtime._ascents import Batch, Restarts, starting_states
+from jaxbayes.runtime._chunk import advance
+from jaxbayes.runtime._devices import LANES, padded_rows
+from jaxbayes.runtime._sharded import Common, Each, over_lanes
+from jaxbayes.runtime._tasks import stack
 
 BRIEF = {"warmup": 200, "draws": 100, "thin": 1, "chains": 2}
 
@@ -33,16 +38,48 @@ def compilations():
         logging.getLogger("jax").removeHandler(handler)
 
 
-def lowered(sampler, problem, state):
-    """The text of a sampler's program for CUDA, with two chains."""
-    states = jax.tree.map(lambda a: np.stack([a, a]), state)
-    arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
-    function = jax.jit(partial(advance_batch, sampler))
-    return jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+def lowered(sampler, problem, state, by_rows=False):
+    """The text of a sampler's program for four CUDA devices, with eight chains."""
+    mesh, whole = AbstractMesh((4,), (ROWS if by_rows else LANES,)), PartitionSpec()
+    specs = whole, PartitionSpec(LANES)
+    if by_rows:
+        problem = problem._replace(blocks=padded_rows(problem.blocks, 8))
+        rest = jax.tree.map(lambda _: whole, problem)
+        specs = Common(rest._replace(blocks=PartitionSpec(ROWS)), whole, whole), whole
+    lanes = stack([Each(None, np.uint32(0), 0, chain, state, True) for chain in range(8)])
+    program = jax.jit(over_lanes(partial(advance, sampler), mesh, specs, wide=True))
+    arguments = jax.eval_shape(lambda *a: a, Common(problem, 2, 1), lanes)
+    return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
 
 def lowered_ascent(optimiser, problem, start):
-    return lowered(Restarts(optimiser), problem, starting_states(stack([start, start])))
+    return lowered(Restarts(optimiser), problem, Batch(0, starting_states(stack([start, start]))))
+
+
+@contextmanager
+def watching(stop_after=None):
+    """The lanes of each batch that is started. After `stop_after` of them comes a Ctrl-C."""
+    batches, start = [], _schedule.start
+
+    def watched(lanes):
+        if len(batches) == stop_after:
+            raise KeyboardInterrupt
+        batches.append(lanes)
+        return start(lanes)
+
+    with mock.patch.object(_schedule, "start", watched):
+        yield batches
+
+
+@contextmanager
+def as_on_a_gpu():
+    """The layout of an accelerator, on whatever devices there are."""
+    with ExitStack() as patches:
+        for module in _layout, _schedule, _sharded:
+            patches.enter_context(mock.patch.object(module, "is_cpu", return_value=False))
+        patches.callback(_sharded._program.cache_clear)
+        _sharded._program.cache_clear()
+        yield
 
 
 def objectives_of(optimiser, problem, start, steps):

@@ -23,13 +23,14 @@ def output_of(program):
 def test_released_names_are_still_there():
     released = {
         jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel RJMCMC "
-        "SelectionFit Wavelet as_model deconvolve features fit_curve fit_density_regression "
-        "levy_curve load select_variables smc spike_and_slab summarise_features svi",
+        "SelectionFit Wavelet as_model deconvolve features fit_curve fit_curves "
+        "fit_density_regression join_cluster levy_curve load select_variables smc "
+        "spike_and_slab summarise_features svi",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
     }
     for module, names in released.items():
-        assert module.__all__ == names.split()
+        assert sorted(module.__all__) == names.split()
         assert all(callable(getattr(module, name)) for name in module.__all__)
 
 

@@ -18,15 +18,13 @@ def read_named_table(given: dict[str, Any]) -> Table:
     return table
 
 
-def number_or_column(table: Table, given: dict[str, Any], option: str) -> tuple[Any, str | None]:
-    """The option's value, if it was given, and the name of the column that it came from."""
+def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | str | None:
     if option not in given:
-        return None, None
+        return None
     try:
-        return float(given[option]), None
+        return float(given[option])
     except ValueError:
-        name = table.find(given[option])
-        return parse_numbers(table.cells[name], table.delimiter, given.get("decimal")), name
+        return table.find(given[option])
 
 
 def read_regression(given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Series, list[str]]:

@@ -16,6 +16,7 @@ OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
 _INPUT_OPTIONS = {
     "y": Option("the values (needed with over two columns)", metavar="COL"),
     "x": Option("numbers or dates (default: the other column)", metavar="COL"),
+    "by": Option("fit each series that this column names", metavar="COL"),
     "noise_sd": Option("known noise: a column, or one number", metavar="COL"),
     "decimal": DECIMAL,
     "date_format": Option("the form of x, as in %%d/%%m/%%Y", metavar="FORMAT"),
@@ -41,14 +42,28 @@ _FIT_OPTIONS = {
     "restarts": Option("independent runs of the variational method", int),
     "combine": Option("use the average (default) or the best of the restarts"),
     "max_features": Option("the most features that a curve may have", int),
+    "max_megabytes": Option("working memory for the series that go together under --by", int, "MB"),
 }
 
 
 def run(given: dict[str, Any]) -> None:
-    x, y, noise_sd = _read_columns(given)
+    from jaxbayes.cli import _curves_by
+    from jaxbayes.cli._curve_columns import choose_columns, parse_columns
+    from jaxbayes.io._tables import read_table
+
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
+    if "by" in given:
+        series = _curves_by.SeriesOfTable(given)
+        fit_all = partial(series.fit, **options)
+        fit_and_report(given, _curves_by.OUTPUTS, fit_all, _curves_by.SeriesOfTable.write)
+        return
+    if "max_megabytes" in given:
+        raise InputError("--max-megabytes needs --by.")
+    table = read_table(str(given["file"]))
+    names = choose_columns(table, given)
+    x, y, noise_sd = parse_columns(table.cells, table.delimiter, names, given)
     fit = partial(jaxbayes.fit_curve, x, y, noise_sd=noise_sd, **options)
-    fit_and_report(given, OUTPUTS, fit, partial(_write_results, x[y.notna()]))
+    fit_and_report(given, OUTPUTS, fit, partial(_write_results, x, y))
 
 
 COMMAND = Command(
@@ -62,39 +77,12 @@ COMMAND = Command(
 )
 
 
-def _read_columns(given: dict[str, Any]) -> tuple["pd.Series", "pd.Series", Any]:
-    import pandas as pd
-
-    from jaxbayes.cli._columns import number_or_column
-    from jaxbayes.io._cells import parse_numbers, parse_positions
-    from jaxbayes.io._tables import read_table
-
-    table = read_table(str(given["file"]))
-    marks = table.delimiter, given.get("decimal")
-    noise_sd, sd_name = number_or_column(table, given, "noise_sd")
-    x_name, y_name = (name and table.find(name) for name in (given.get("x"), given.get("y")))
-    others = [name for name in table.cells.columns if name not in (x_name, y_name, sd_name)]
-    wanted = [flag for flag, name in (("--x", x_name), ("--y", y_name)) if not name]
-    if wanted and (len(others) > len(wanted) or not (y_name or others)):
-        names = ", ".join(map(repr, table.cells.columns[:20]))
-        raise InputError(f"Give {' and '.join(wanted)} to choose among the columns {names}.")
-    y = parse_numbers(table.cells[table.find(y_name or others.pop())], *marks)
-    if not (x_name or others):
-        return pd.Series(range(len(y)), y.index, name="row"), y, noise_sd
-    x_cells = table.cells[table.find(x_name or others[0])]
-    return parse_positions(x_cells, *marks, given.get("date_format")), y, noise_sd
-
-
-def _write_results(x: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path) -> None:
-    import pandas as pd
-
+def _write_results(x: "pd.Series", y: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path) -> None:
+    from jaxbayes.cli._curve_columns import curve_table
     from jaxbayes.cli._files import write_csv, write_plot
 
     fit_path, jumps_path, curve_path, plot_path = (folder / name for name in OUTPUTS)
     fit.save(fit_path)
-    x = x.dropna().drop_duplicates().sort_values()
-    lower, upper = fit.interval(x)
-    curve = pd.DataFrame({"x": x, "mean": fit.predict(x), "lower": lower, "upper": upper})
     write_csv(jumps_path, fit.jumps())
-    write_csv(curve_path, curve)
+    write_csv(curve_path, curve_table(fit, x, y))
     write_plot(plot_path, fit.plot, (10, 4.5))

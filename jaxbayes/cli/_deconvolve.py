@@ -53,12 +53,14 @@ COMMAND = Command(
 def _read_columns(given: dict[str, Any]) -> tuple[Any, Any, Any]:
     import pandas as pd
 
-    from jaxbayes.cli._columns import number_or_column, read_named_table
+    from jaxbayes.cli._columns import number_or_name, read_named_table
     from jaxbayes.io._cells import parse_names, parse_numbers
 
     table = read_named_table(given)
     marks = table.delimiter, given.get("decimal")
-    error_sd, sd_name = number_or_column(table, given, "error_sd")
+    error_sd: Any = number_or_name(table, given, "error_sd")
+    if sd_name := isinstance(error_sd, str) and error_sd:
+        error_sd = parse_numbers(table.cells[sd_name], *marks)
     subject_name = table.find(given["subject"]) if "subject" in given else None
     others = [name for name in table.cells.columns if name not in (sd_name, subject_name)]
     if "y" not in given and len(others) != 1:

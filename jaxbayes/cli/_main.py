@@ -12,8 +12,9 @@ from typing import Any
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli import _curve, _deconvolve, _density, _select
+from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
-from jaxbayes.cli._options import FILE, SEED, add_flags, output_options
+from jaxbayes.cli._options import FILE, LONG_RUNS, SEED, add_flags, output_options
 
 COMMANDS = {
     "curve": _curve.COMMAND,
@@ -39,23 +40,30 @@ def _parser() -> argparse.ArgumentParser:
     for name, command in COMMANDS.items():
         subparser = add_command(name, command.about)
         subparser.add_argument("file", help=FILE.help)
-        add_flags(subparser, command.groups)
+        add_flags(subparser, command.all_groups)
     subparser = add_command("run", "run the command that a TOML file describes")
     subparser.add_argument("config", type=Path, help="its keys are the command's options")
     overrides = {"file": FILE, "seed": SEED, **output_options("the results")}
-    add_flags(subparser, {"in place of the file's own": overrides})
+    add_flags(subparser, {"in place of the file's own": overrides, **LONG_RUNS})
+    add_command("doctor", "show versions and devices, and check a small fit on each device")
     return parser
 
 
-def _dispatch(given: dict[str, Any]) -> None:
-    if (name := given.pop("command")) != "run":
-        COMMANDS[name].run(given)
-        return
-    config = given.pop("config")
-    command, stored = read_config(config, COMMANDS)
-    if "file" not in stored | given:
-        raise InputError(f'{config} names no table. Add file = "...", or give --file.')
-    command.run(stored | given)
+def _dispatch(given: dict[str, Any]) -> int:
+    if (name := given.pop("command")) == "doctor":
+        from jaxbayes.cli import _doctor
+
+        return _doctor.run()
+    if name == "run":
+        config = given.pop("config")
+        command, stored = read_config(config, COMMANDS)
+        if "file" not in (given := stored | given):
+            raise InputError(f'{config} names no table. Add file = "...", or give --file.')
+    else:
+        command = COMMANDS[name]
+    join_if_asked(given)
+    command.run(given)
+    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -63,11 +71,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the user a finished fit.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if (status := _status_of(given)) and has_peers():
+        leave_at_once(status)
+    return status
+
+
+def _status_of(given: dict[str, Any]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = _show_warning
-            _dispatch(given)
+            return _dispatch(given)
     except InputError as error:
         print(f"jaxbayes: error: {_in_flags(error)}", file=sys.stderr)
         return 2
@@ -77,7 +91,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    return 0
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except Exception as error:
+        if not has_peers():
+            raise
+        print(f"jaxbayes: error: This process or another has failed: {error!r}", file=sys.stderr)
+        return 1
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxbayes._errors import InputError
+from jaxbayes.cli._cluster import is_writer, wait_for_peers
 
 
 class Option(NamedTuple):
@@ -28,13 +29,27 @@ class Command(NamedTuple):
     run: Callable[[dict[str, Any]], None]
 
     @property
+    def all_groups(self) -> dict[str, dict[str, Option]]:
+        return self.groups | LONG_RUNS
+
+    @property
     def options(self) -> dict[str, Option]:
-        return {name: option for group in self.groups.values() for name, option in group.items()}
+        return {
+            name: option for group in self.all_groups.values() for name, option in group.items()
+        }
 
 
 FILE = Option("a CSV or TSV file, gzipped or not; - for standard input", Path)
 DECIMAL = Option("the decimal mark", metavar="MARK", choices=[".", ","])
 SEED = Option("the same seed gives the same fit", int)
+LONG_RUNS = {
+    "long runs and clusters": {
+        "checkpoint": Option("save the run here as it goes, and resume from it", Path, "DIR"),
+        "cluster": Option("slurm under srun, or the HOST:PORT of process 0", metavar="WHERE"),
+        "processes": Option("how many share the fit, with --cluster HOST:PORT", int, "N"),
+        "process": Option("which of them this is, from 0", int, "I"),
+    }
+}
 
 
 def output_options(written: str) -> dict[str, Option]:
@@ -65,17 +80,19 @@ def split_commas(text: str) -> list[str]:
 def fit_and_report(
     given: dict[str, Any],
     outputs: Sequence[str],
-    fit: Callable[[], Any],
+    fit: Callable[..., Any],
     write: Callable[[Any, Path], None],
 ) -> None:
-    """Fit, write the `outputs` if a folder was given, and print the summary."""
+    """Fit, write the `outputs` if a folder was given, and print the summary, in one process."""
     if out := given.get("out"):
         _prepare_folder(out, outputs, given.get("overwrite", False))
-    result = fit()
-    if out:
-        write(result, out)
-        print(f"Wrote {', '.join(outputs)} to {out}", file=sys.stderr)
-    print(json.dumps(result.summary(), indent=2) if given.get("json") else result.summary())
+    result = fit(checkpoint=given.get("checkpoint"))
+    if is_writer():
+        if out:
+            write(result, out)
+            print(f"Wrote {', '.join(outputs)} to {out}", file=sys.stderr)
+        print(json.dumps(result.summary(), indent=2) if given.get("json") else result.summary())
+    wait_for_peers()
 
 
 def _prepare_folder(folder: Path, outputs: Sequence[str], overwrite: bool) -> None:

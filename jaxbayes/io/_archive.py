@@ -1,4 +1,4 @@
-"""The container of saved fits: a zip of `header.json` and `.npy` arrays, with no pickle."""
+"""The container of saved files: a zip of `header.json` and `.npy` arrays, with no pickle."""
 
 import json
 import os
@@ -8,16 +8,26 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jaxbayes._errors import InputError
 
-FORMAT = "jaxbayes-fit"
-FORMAT_VERSION = 2
-
 PathLike = str | os.PathLike[str]
+
+
+class Format(NamedTuple):
+    name: str
+    version: int
+    in_words: str
+
+
+class Damaged(InputError):
+    """A file that no release could open."""
+
+
+FIT = Format("jaxbayes-fit", 2, "saved jaxbayes fit")
 
 
 @contextmanager
@@ -40,9 +50,9 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write_archive(
-    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], kind: Format = FIT
 ) -> None:
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, **header}
+    header = {"format": kind.name, "format_version": kind.version, **header}
     with atomic_file(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("header.json", json.dumps(header, indent=1, allow_nan=False))
         for name, array in arrays.items():
@@ -50,40 +60,43 @@ def write_archive(
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    path: PathLike, kind: Format = FIT, prefix: str = ""
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, and the arrays whose names start with `prefix`."""
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read("header.json"))
-                _check_version(path, header)
+                _check_version(path, header, kind)
                 return header, {
                     name.removesuffix(".npy"): np.lib.format.read_array(
                         archive.open(name), allow_pickle=False
                     )
                     for name in archive.namelist()
-                    if name.endswith(".npy")
+                    if name.endswith(".npy") and name.startswith(prefix)
                 }
         except InputError:
             raise
         except _DAMAGE as error:
-            raise damaged(path, error) from error
+            raise damaged(path, error, kind) from error
 
 
-def damaged(path: PathLike, cause: object) -> InputError:
-    return InputError(f"{path} is not a saved jaxbayes fit, or it is damaged ({cause}).")
+def damaged(path: PathLike, cause: object, kind: Format = FIT) -> Damaged:
+    return Damaged(f"{path} is not a {kind.in_words}, or it is damaged ({cause}).")
 
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError
 
 
-def _check_version(path: PathLike, header: Any) -> None:
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise damaged(path, "its header is of another format")
+def _check_version(path: PathLike, header: Any, kind: Format) -> None:
+    if not isinstance(header, dict) or header.get("format") != kind.name:
+        raise damaged(path, "its header is of another format", kind)
     version = header.get("format_version")
     if not isinstance(version, int) or version < 1:
-        raise damaged(path, "it has no format version")
-    if version > FORMAT_VERSION:
+        raise damaged(path, "it has no format version", kind)
+    if version > kind.version:
         raise InputError(
             f"{path} has format version {version}, and this jaxbayes reads up to "
-            f"{FORMAT_VERSION}. Upgrade jaxbayes to open it."
+            f"{kind.version}. Upgrade jaxbayes to open it."
         )

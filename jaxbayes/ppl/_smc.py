@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,12 @@ from jaxbayes.infer._smc import State, systematic, tempered_smc
 from jaxbayes.ppl._births import MEMORY
 from jaxbayes.ppl._layout import Position
 from jaxbayes.ppl._nuts import ACCEPTANCE, Metric
+from jaxbayes.ppl._spread import Devices, on_local_devices
 from jaxbayes.ppl._start import check_model, from_prior
 from jaxbayes.ppl._summary import Blocks, blocks_of, capacity_doubts
 from jaxbayes.ppl._sweep import Sweep, Tuning, learn
 from jaxbayes.ppl._target import Target, is_traced
+from jaxbayes.runtime._devices import spread
 
 _ESS_SHARE, _MOST_STAGES, _DEPTH = 0.7, 500, 3
 _LEAST_SWEEPS, _FORGOTTEN, _STUCK = 2, 0.3, 0.9
@@ -76,13 +79,13 @@ def smc(
     check_model(target, from_prior)
     sweep = Sweep(target, _DEPTH * target.differentiable, {})
 
-    def run(key: Array) -> tuple[dict[str, Array], Blocks, Stage]:
-        last = _anneal(sweep, particles, max_sweeps, key)
+    def run(key: Array, devices: Devices) -> tuple[dict[str, Array], Blocks, Stage]:
+        last = _anneal(sweep, devices, particles, max_sweeps, key)
         keys = jax.random.split(jax.random.fold_in(key, _MOST_STAGES + 1), particles)
         positions = jax.vmap(target.complete)(keys, last.state.particles.position)
         return jax.vmap(target.values)(positions), blocks_of(target), last
 
-    samples, blocks, last = jax.jit(run)(jax.random.key(seed))
+    samples, blocks, last = on_local_devices(run, jax.random.key(seed))
     evidence, reached = last.state.log_normaliser, last.state.inverse_temperature
     doubts = {
         f"The likelihood was not fully in after {_MOST_STAGES} stages.": reached < 1,
@@ -101,7 +104,7 @@ def smc(
     return SMCResult(jax.device_get(samples), float(evidence), bool(converged), blocks)
 
 
-def _anneal(sweep: Sweep, particles: int, max_sweeps: int, key: Array) -> Stage:
+def _anneal(sweep: Sweep, devices: Devices, particles: int, max_sweeps: int, key: Array) -> Stage:
     engine = tempered_smc(lambda p: p.log_likelihood, lambda _, p, power: p, ess_share=_ESS_SHARE)
 
     def unfinished(stage: Stage) -> Array:
@@ -114,6 +117,7 @@ def _anneal(sweep: Sweep, particles: int, max_sweeps: int, key: Array) -> Stage:
         parents = systematic(keys[1], state.log_weights)
         moved, tuning, memory = _move(
             sweep,
+            devices,
             max_sweeps,
             stage.tuning,
             keys[2],
@@ -134,7 +138,13 @@ def _anneal(sweep: Sweep, particles: int, max_sweeps: int, key: Array) -> Stage:
 
 
 def _move(
-    sweep: Sweep, most: int, tuning: Tuning, key: Array, parents: Particle, power: Array
+    sweep: Sweep,
+    devices: Devices,
+    most: int,
+    tuning: Tuning,
+    key: Array,
+    parents: Particle,
+    power: Array,
 ) -> tuple[Particle, Tuning, Array]:
     def traits(particles: Particle) -> Array:
         """Signs about the median, since early log likelihoods have no variance."""
@@ -147,17 +157,18 @@ def _move(
         *_, memory, done = carry
         return (done < most) & ((done < _LEAST_SWEEPS) | (memory.max() > _FORGOTTEN))
 
+    def move_one(tuning: Tuning, key: Array, particle: Particle) -> tuple[Particle, Any]:
+        position, lessons = sweep(tuning, key, particle.position, power)
+        return Particle(position, sweep.target.density(position).log_likelihood), lessons
+
     def once(carry: tuple) -> tuple:
         particles, tuning, _, done = carry
         keys = jax.random.split(jax.random.fold_in(key, done), len(parents.log_likelihood))
-        positions, lessons = jax.vmap(sweep, (None, 0, 0, None))(
-            tuning, keys, particles.position, power
-        )
-        particles = Particle(positions, jax.vmap(sweep.target.density)(positions).log_likelihood)
+        particles, lessons = spread(jax.vmap(partial(move_one, tuning)), devices)(keys, particles)
         step_size = tuning.metric.step_size * jnp.exp(
             lessons.transition.acceptance.mean() - ACCEPTANCE
         )
-        metric = _metric(sweep, jnp.minimum(step_size, 2), positions)
+        metric = _metric(sweep, jnp.minimum(step_size, 2), particles.position)
         tuning = learn(tuning, lessons, jnp.array(2.0))._replace(metric=metric)
         return particles, tuning, (traits(particles) * first).mean(1), done + 1
 

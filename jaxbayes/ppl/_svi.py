@@ -20,10 +20,12 @@ from numpyro.primitives import Messenger
 
 from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, warn
 from jaxbayes.infer._engine import Engine
-from jaxbayes.infer._restarts import batched_restarts
+from jaxbayes.infer._restarts import step_restarts
 from jaxbayes.ppl._features import subset_of
 from jaxbayes.ppl._layout import first_trace
+from jaxbayes.ppl._spread import Devices, on_local_devices
 from jaxbayes.ppl._target import is_traced
+from jaxbayes.runtime._devices import spread
 
 _LEARNING_RATE, _JITTER, _FINAL_DRAWS = 0.1, 2.0, 1000
 _ANNEALED_SHARE, _FIRST_POWER = 0.4, 0.01
@@ -99,20 +101,22 @@ def svi(
         params = base.get_params(state) | (state.mutable_state or {})
         return -loss(key, params, model, guide, *args, **kwargs)
 
-    def run() -> tuple[dict[str, Array], Array, Array]:
-        engine = batched_restarts(
-            Engine(lambda state: Descent(state, jnp.zeros(()), jnp.array(0)), update),
-            lambda descent: -descent.loss,
-        )
-        keys = jax.random.split(jax.random.fold_in(key, 1), restarts + steps)
-        start = engine.init(_starts(base, first, keys[:restarts], args, kwargs))
-        ends, info = lax.scan(lambda s, key: engine.step(key, s), start, keys[restarts:])
-        elbos = jax.vmap(final_elbo)(ends.state)
-        best = jnp.argmax(jnp.where(jnp.isfinite(elbos), elbos, -jnp.inf))
-        params = base.get_params(jax.tree.map(lambda a: a[best], ends.state))
-        return params, elbos, jnp.isfinite(elbos[best]) & ~_rising(info.objectives[:, best])
+    def descend(keys: Array, numbers: Array, states: SVIState) -> tuple[SVIState, Array, Array]:
+        """Some consecutive restarts: their last states, their ELBOs then, and at every step."""
+        engine = Engine(lambda state: Descent(state, jnp.zeros(()), jnp.array(0)), update)
+        step = partial(step_restarts, engine, lambda descent: -descent.loss, numbers[0])
+        ends, info = lax.scan(lambda s, key: step(key, s), jax.vmap(engine.init)(states), keys)
+        return ends.state, jax.vmap(final_elbo)(ends.state), info.objectives.T
 
-    params, elbos, converged = jax.jit(run)()
+    def run(key: Array, devices: Devices) -> tuple[dict[str, Array], Array, Array]:
+        keys = jax.random.split(key, restarts + steps)
+        starts = jnp.arange(restarts), _starts(base, first, keys[:restarts], args, kwargs)
+        ends, elbos, traces = spread(partial(descend, keys[restarts:]), devices)(*starts)
+        best = jnp.argmax(jnp.where(jnp.isfinite(elbos), elbos, -jnp.inf))
+        params = base.get_params(jax.tree.map(lambda a: a[best], ends))
+        return params, elbos, jnp.isfinite(elbos[best]) & ~_rising(traces[best])
+
+    params, elbos, converged = on_local_devices(run, jax.random.fold_in(key, 1))
     if is_traced(elbos):
         return SVIResult(params, elbos, converged)
     if not np.isfinite(elbos).any():

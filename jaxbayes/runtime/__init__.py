@@ -1,1 +1,1 @@
-"""Runs any engine: chunks, cores, progress and convergence checks. Private."""
+"""Runs any engine: chunks, devices, processes, checkpoints and convergence checks. Private."""

@@ -2,18 +2,20 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
-from tqdm import tqdm
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxbayes.infer._ascent import State
 from jaxbayes.infer._engine import Engine
-from jaxbayes.infer._restarts import batched_restarts
-from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.infer._restarts import step_restarts
+from jaxbayes.runtime._chains import Chains, progress_bar, run_chains
+from jaxbayes.runtime._checkpoint import at_first
+from jaxbayes.runtime._cluster import all_devices
+from jaxbayes.runtime._devices import padded_rows
 
 
 class Optimiser(Hashable, Protocol):
@@ -23,6 +25,13 @@ class Optimiser(Hashable, Protocol):
         """An `ascent` of one restart."""
 
 
+class Batch(NamedTuple):
+    """The restarts numbered from `first`."""
+
+    first: ArrayLike
+    states: State
+
+
 @dataclass(frozen=True)
 class Restarts:
     """A batch of restarts, as one chain of the chain loop."""
@@ -30,15 +39,16 @@ class Restarts:
     optimiser: Optimiser
     batched: ClassVar[bool] = True
 
-    def step(self, problem: PyTree, key: Array, states: State) -> tuple[State, None]:
-        engine = batched_restarts(self.optimiser.engine(problem), lambda state: state.objective)
-        with jax.default_matmul_precision("highest"):
-            stepped = lax.cond(
-                states.settled.all(), lambda: states, lambda: engine.step(key, states)[0]
-            )
-        return stepped, None
+    def step(self, problem: PyTree, key: Array, batch: Batch) -> tuple[Batch, None]:
+        engine, (first, states) = self.optimiser.engine(problem), batch
 
-    def observe(self, problem: PyTree, states: State) -> None:
+        def moved() -> State:
+            return step_restarts(engine, lambda state: state.objective, first, key, states)[0]
+
+        with jax.default_matmul_precision("highest"):
+            return Batch(first, lax.cond(states.settled.all(), lambda: states, moved)), None
+
+    def observe(self, problem: PyTree, batch: Batch) -> None:
         return None
 
 
@@ -63,24 +73,26 @@ def run_ascents(
     """The last states, as NumPy arrays with a row for each row of `starts`.
 
     Args:
-        batches: Equal runs of rows that are vmapped apart, so that a CPU can give each a thread.
+        batches: Runs of rows that are vmapped apart, so that a CPU can give each a thread. With
+            more devices than this, each device gets one.
         stretch: Steps between reports of progress.
     """
-    states = starting_states(starts)
-    parts = [jax.tree.map(lambda a, i=i: np.split(a, batches)[i], states) for i in range(batches)]
-    chains, hidden = Chains(parts, seed), None if progress is None else not progress
-    with tqdm(desc="optimising", unit="step", disable=hidden, leave=False) as bar:
-        while chains.steps < max_steps and not all(part.settled.all() for part in chains.states):
+    count, devices = len(jax.tree.leaves(starts)[0]), at_first("devices", len(all_devices()))
+    size = -(-count // max(batches, devices))
+    states = padded_rows(starting_states(starts), count + -count % size)
+    parts = [
+        Batch(np.array(first), jax.tree.map(lambda a, i=first: a[i : i + size], states))
+        for first in range(0, count, size)
+    ]
+    chains = Chains(parts, seed, same_keys=True)
+    with progress_bar(progress, "optimising", "step") as bar:
+        while chains.steps < max_steps and not all(b.states.settled.all() for b in chains.states):
             steps = min(stretch, max_steps - chains.steps)
             chains = run_chains(Restarts(optimiser), problem, chains, draws=1, thin=steps).chains
             bar.update(steps)
-    return jax.tree.map(lambda *a: np.concatenate(a), *chains.states)
+    return jax.tree.map(lambda *a: np.concatenate(a)[:count], *(b.states for b in chains.states))
 
 
 def take(rows: Any, tree: PyTree) -> PyTree:
     """Some of the restarts, with their real numbers in float64."""
     return jax.tree.map(lambda a: a[rows].astype(float if a.dtype.kind == "f" else a.dtype), tree)
-
-
-def stack(trees: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,24 +1,51 @@
-"""The one chain loop: chunks, thinning, progress, and growth of full padded sets."""
+"""The one chain loop: chunks, thinning, progress, checkpoints, and growth of full padded sets."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from jaxbayes.infer._padded import Padded, grow
+from jaxbayes.runtime._checkpoint import Journal, journal_of
 from jaxbayes.runtime._chunk import CHUNK_DRAWS, Sampler, Stretch
-from jaxbayes.runtime._layout import advance_chains
+from jaxbayes.runtime._cluster import team
+from jaxbayes.runtime._pieces import Piece, capacity_of, grown, piece_of
+from jaxbayes.runtime._schedule import Walk, interleave
+from jaxbayes.runtime._tasks import Lane, Placed
+
+T = TypeVar("T")
 
 
 class Chains(NamedTuple):
-    """Where a run stands. `seed` and `steps` fix every random number still to come."""
+    """Where a run stands. `seed` and `steps` fix every random number still to come.
+
+    Chains that are parts of one batch have the `same_keys`, and tell their own rows apart.
+    """
 
     states: Sequence[PyTree]
     seed: int
     steps: int = 0
+    same_keys: bool = False
+
+
+class Job(NamedTuple):
+    """Take `draws` x `thin` steps of every chain, and keep each `thin`-th state if `keep`.
+
+    When a chunk's counts have `overflows`, every `Padded` in the states is doubled, up to
+    `max_capacity`, and the chunk is run again. The draws are then those that an unbounded set
+    would give, up to rounding. With `progress=None` the bar shows only on a terminal.
+    """
+
+    sampler: Sampler
+    problem: PyTree
+    chains: Chains
+    draws: int
+    thin: int = 1
+    keep: bool = True
+    max_capacity: int = 0
+    progress: bool | None = False
+    label: str = "sampling"
 
 
 class Run(NamedTuple):
@@ -28,63 +55,71 @@ class Run(NamedTuple):
     draws: PyTree
     totals: PyTree
 
+    def then(self, later: "Run") -> "Run":
+        first, second = (Piece(0, r.chains.states, (r.draws,), r.totals) for r in (self, later))
+        whole = first.then(second)
+        return Run(later.chains, whole.draws(), whole.totals)
 
-def run_chains(
-    sampler: Sampler,
-    problem: PyTree,
-    chains: Chains,
-    *,
-    draws: int,
-    thin: int = 1,
-    keep: bool = True,
-    max_capacity: int = 0,
-    progress: bool | None = False,
-    label: str = "sampling",
-) -> Run:
-    """Take `draws` x `thin` steps of every chain, and keep each `thin`-th state if `keep`.
 
-    When a chunk's counts have `overflows`, every `Padded` in the states is doubled, up to
-    `max_capacity`, and the chunk is run again. The draws are then those that an unbounded set
-    would give, up to rounding. With `progress=None` the bar shows only on a terminal.
-    """
-    problem = jax.device_put(jax.tree.map(np.asarray, problem))
-    kept, totals, done = [], None, 0
+# Inference that yields its jobs and is sent their runs, so that many can share the devices.
+Plan = Generator[Job, Run, T]
+
+
+def run_chains(sampler: Sampler, problem: PyTree, chains: Chains, **options: Any) -> Run:
+    """Do one `Job`."""
+    (run,) = interleave([_chain_loop(Job(sampler, problem, chains, **options), journal_of(0))], 1)
+    return run
+
+
+def follow(plans: Iterable[tuple[int, Plan[T]]], most: int = 1) -> Iterator[tuple[int, T]]:
+    """The results of numbered plans as they finish, with at most `most` under way at once."""
+
+    def walk(number: int, plan: Plan[T]) -> Walk[tuple[int, T]]:
+        run: Any = None
+        while True:
+            try:
+                job = plan.send(run)
+            except StopIteration as end:
+                return number, end.value
+            run = yield from _chain_loop(job, journal_of(number))
+
+    return interleave((walk(*numbered) for numbered in plans), most)
+
+
+def progress_bar(progress: bool | None, label: str, unit: str, total: int | None = None) -> tqdm:
     hidden = None if progress is None else not progress
-    with tqdm(total=draws * thin, desc=label, unit="step", disable=hidden, leave=False) as bar:
-        while done < draws:
-            size = min(CHUNK_DRAWS, draws - done)
-            stretch = Stretch(chains.seed, chains.steps, size, thin)
-            states, rows, counts = zip(
-                *advance_chains(sampler, problem, stretch, chains.states), strict=True
-            )
-            overflowed = any(getattr(count, "overflows", 0) for count in counts)
-            if overflowed and (capacity := _capacity(states[0])) < max_capacity:
-                roomier = _grown(chains.states, min(2 * capacity, max_capacity))
-                chains = chains._replace(states=roomier)
-                continue
-            if keep:
-                kept.append(jax.tree.map(lambda *a, n=size: np.stack(a)[:, :n], *rows))
-            summands = counts if totals is None else (totals, *counts)
-            totals = jax.tree.map(lambda *a: np.sum(a, 0, dtype=np.int64), *summands)
-            chains = Chains(states, chains.seed, chains.steps + size * thin)
-            done += size
-            bar.update(size * thin)
-    if not kept:
-        return Run(chains, None, totals)
-    kept = _grown(kept, _capacity(chains.states[0]))
-    return Run(chains, jax.tree.map(lambda *a: np.concatenate(a, 1), *kept), totals)
-
-
-def _is_padded(node: object) -> bool:
-    return isinstance(node, Padded)
-
-
-def _capacity(state: PyTree) -> int:
-    nodes = jax.tree.leaves(state, is_leaf=_is_padded)
-    return min((node.capacity for node in nodes if _is_padded(node)), default=0)
-
-
-def _grown(tree: PyTree, capacity: int) -> PyTree:
-    return jax.tree.map(
-        lambda node: grow(node, capacity) if _is_padded(node) else node, tree, is_leaf=_is_padded
+    return tqdm(
+        total=total, desc=label, unit=unit, disable=team().process > 0 or hidden, leave=False
     )
+
+
+def _chain_loop(job: Job, journal: Journal) -> Walk[Run]:
+    problem, chains, whole = Placed(job.problem), job.chains, Piece(0, job.chains.states)
+    with progress_bar(job.progress, job.label, "step", job.draws * job.thin) as bar:
+        while left := job.draws - whole.size:
+            place = {"step": chains.steps, "thin": job.thin, "keep": job.keep}
+            piece = journal.replay(place, left, job.sampler, problem.host, chains.states)
+            if piece is None:
+                piece = yield from _next_piece(job, problem, chains, min(CHUNK_DRAWS, left))
+                journal.record(place, piece, same_job=whole.size > 0)
+            whole = whole.then(piece)
+            chains = chains._replace(
+                states=piece.states, steps=chains.steps + piece.size * job.thin
+            )
+            bar.update(piece.size * job.thin)
+    return Run(chains, whole.draws(), whole.totals)
+
+
+def _next_piece(job: Job, problem: Placed, chains: Chains, size: int) -> Walk[Piece]:
+    stretch = Stretch(np.uint32(chains.seed), *map(np.int32, (chains.steps, size, job.thin)))
+    states = chains.states
+    while True:
+        chunks = yield [
+            Lane(job.sampler, problem, stretch, np.int32(0 if chains.same_keys else i), state)
+            for i, state in enumerate(states)
+        ]
+        piece = piece_of(chunks, size, job.keep)
+        overflowed = getattr(piece.totals, "overflows", 0)
+        if not overflowed or (capacity := capacity_of(states[0])) >= job.max_capacity:
+            return piece
+        states = grown(states, min(2 * capacity, job.max_capacity))

@@ -15,7 +15,8 @@ CHUNK_DRAWS = 25
 class Sampler(Hashable, Protocol):
     """Equal samplers share compiled code. All data arrives through `problem`.
 
-    One whose step is itself vmapped says so with a true attribute `batched`.
+    One whose step is itself vmapped says so with a true attribute `batched`. A problem's field
+    `blocks`, with a `weight` for each row, may be split among devices: see `infer/_shards.py`.
     """
 
     def step(self, problem: Any, key: Array, state: Any) -> tuple[Any, PyTree]:
@@ -23,6 +24,10 @@ class Sampler(Hashable, Protocol):
 
     def observe(self, problem: Any, state: Any) -> PyTree:
         """What to keep of a state."""
+
+
+def is_batched(sampler: Sampler) -> bool:
+    return getattr(sampler, "batched", False)
 
 
 class Stretch(NamedTuple):
@@ -49,15 +54,14 @@ def advance(
     chain_key = jax.random.fold_in(jax.random.key(stretch.seed), chain)
     step = jax.jit(partial(sampler.step, problem))
 
-    def take_step(index: Array, chunk: Chunk) -> Chunk:
-        state, counts = step(jax.random.fold_in(chain_key, index), chunk.state)
+    def take_step(start: ArrayLike, index: Array, chunk: Chunk) -> Chunk:
+        state, counts = step(jax.random.fold_in(chain_key, start + index), chunk.state)
         return Chunk(state, chunk.draws, jax.tree.map(jnp.add, chunk.totals, counts))
 
     def take_draw(row: Array, chunk: Chunk) -> Chunk:
-        start = stretch.first_step + row * stretch.thin
-        state, _, totals = lax.fori_loop(
-            start, start + stretch.thin, take_step, chunk._replace(draws=None)
-        )
+        # Counted from 0, so that lanes at different steps share one loop under `vmap`.
+        steps = partial(take_step, stretch.first_step + row * stretch.thin)
+        state, _, totals = lax.fori_loop(0, stretch.thin, steps, chunk._replace(draws=None))
         write = partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
         draws = jax.tree.map(write, chunk.draws, sampler.observe(problem, state))
         return Chunk(state, draws, totals)

@@ -1,10 +1,12 @@
 """Compiles long loops of small steps, for which XLA's CPU defaults are several times too slow."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Level 3 takes half as long again to compile, for the same speed.
@@ -19,22 +21,40 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_fast_math_honor_infs": True,
     "xla_cpu_fast_math_honor_nans": True,
 }
+_BATCHED_LAPACK = re.compile(r'custom_call_target="lapack(?!.*num_batch_dims="0")')
 
 
 def compile_for_cpu(
-    function: Callable[..., Any], *arguments: Any, batched: bool = False
+    function: Callable[..., Any],
+    *arguments: Any,
+    batched: bool = False,
+    around: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function,
 ) -> jax.stages.Compiled:
     """The options bind this program alone. No setting of the process changes.
 
     The operations of a `batched` program are large enough to run faster apart than as one kernel.
+    `around` lays the function out on devices, and its result takes the `arguments`.
     """
     mark = not batched and jax.__version_info__ < (0, 11)
     tuned = _as_one_kernel(function) if mark else function
     try:
-        return jax.jit(tuned, compiler_options=_CPU_OPTIONS).lower(*arguments).compile()
+        return jax.jit(around(tuned), compiler_options=_CPU_OPTIONS).lower(*arguments).compile()
     except jax.errors.JaxRuntimeError:
         # XLA renames options, and cannot fuse every operation that a user's function may hold.
-        return jax.jit(function).lower(*arguments).compile()
+        return jax.jit(around(function)).lower(*arguments).compile()
+
+
+def calls_batched_lapack(program: jax.stages.Compiled) -> bool:
+    """Two such calls at once can each wait on XLA's CPU thread pool from inside it, and hang."""
+    return bool(_BATCHED_LAPACK.search(program.as_text() or ""))
+
+
+def abstract(arguments: PyTree) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
+    """All that a compiled program depends on in its arguments, in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(
+        jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves
+    )
 
 
 def compile_for_one_use(function: Callable[[], Any]) -> jax.stages.Compiled:

@@ -1,67 +1,42 @@
-"""Lays chains out on the hardware: a thread each on a CPU, one `vmap` on an accelerator."""
+"""Chooses how lanes of work lie on the processes and devices, and starts them."""
 
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
 
-import jax
-import numpy as np
-from jaxtyping import PyTree
-
-from jaxbayes.runtime._chunk import Chunk, Sampler, Stretch, advance
-from jaxbayes.runtime._compile import compile_for_cpu
+from jaxbayes.runtime._chunk import Chunk
+from jaxbayes.runtime._cluster import gather, team
+from jaxbayes.runtime._devices import is_cpu, local_devices
+from jaxbayes.runtime._sharded import start_by_lanes, start_by_rows
+from jaxbayes.runtime._tasks import Lane, Pending, shapes_of
+from jaxbayes.runtime._threads import start_in_threads
 
 
-def advance_chains(
-    sampler: Sampler, problem: PyTree, stretch: Stretch, states: Sequence[PyTree]
-) -> list[Chunk]:
-    """Run one stretch of every chain. The results are NumPy arrays on the host."""
-    stretch = Stretch(np.uint32(stretch.seed), *map(np.int32, stretch[1:]))  # type: ignore[arg-type]
-    (device,) = jax.tree.leaves(problem)[0].devices()
-    layout = advance_in_threads if device.platform == "cpu" else advance_in_batch
-    return layout(sampler, problem, stretch, states)
+def start(lanes: Sequence[Lane]) -> Pending:
+    """Returns at once. The result waits, and gives each lane's chunk in NumPy on every process."""
+    groups: dict[tuple, list[int]] = {}
+    for index, (sampler, problem, stretch, _, state) in enumerate(lanes):
+        data = problem if problem.has_many_rows else problem.shapes
+        groups.setdefault((sampler, data, stretch[2:], shapes_of(state)), []).append(index)
+    started = [(group, _start_alike([lanes[i] for i in group])) for group in groups.values()]
+
+    def wait() -> list[Chunk]:
+        found = {i: c for group, chunks in started for i, c in zip(group, chunks(), strict=True)}
+        return [found[index] for index in range(len(lanes))]
+
+    return wait
 
 
-def advance_in_threads(
-    sampler: Sampler, problem: PyTree, stretch: Stretch, states: Sequence[PyTree]
-) -> list[Chunk]:
-    # JAX's settings belong to a thread, so all that reads them happens here, not in the workers.
-    calls = jax.device_put([(problem, stretch, np.int32(i), s) for i, s in enumerate(states)])
-    leaves, structure = jax.tree.flatten(calls[0])
-    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
-    program, thread_safe = _program(sampler, structure, shapes)
-    with ThreadPoolExecutor(min(len(states), _usable_cores()) if thread_safe else 1) as pool:
-        return list(pool.map(lambda call: jax.tree.map(np.asarray, program(*call)), calls))
+def _start_alike(lanes: Sequence[Lane]) -> Pending:
+    if lanes[0].problem.has_many_rows and (pending := start_by_rows(lanes)):
+        return pending
+    processes, process, _ = team()
+    each = -(-len(lanes) // processes)
+    # A process that is short of lanes repeats the last, so that all send messages of one size.
+    own = _start_here([lanes[min(process * each + i, len(lanes) - 1)] for i in range(each)])
+    return lambda: [chunk for chunks in gather(own()) for chunk in chunks][: len(lanes)]
 
 
-def advance_in_batch(
-    sampler: Sampler, problem: PyTree, stretch: Stretch, states: Sequence[PyTree]
-) -> list[Chunk]:
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    chains = np.arange(len(states), dtype=np.int32)
-    chunks = jax.device_get(advance_batch(sampler, problem, stretch, chains, stacked))
-    return [jax.tree.map(lambda a, i=i: np.asarray(a[i]), chunks) for i in chains]
-
-
-@partial(jax.jit, static_argnums=0)
-def advance_batch(
-    sampler: Sampler, problem: PyTree, stretch: Stretch, chains: jax.Array, states: PyTree
-) -> Chunk:
-    return jax.vmap(partial(advance, sampler, problem, stretch))(chains, states)
-
-
-@lru_cache(maxsize=64)
-def _program(
-    sampler: Sampler, structure: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> tuple[jax.stages.Compiled, bool]:
-    arguments, batched = jax.tree.unflatten(structure, shapes), getattr(sampler, "batched", False)
-    program = compile_for_cpu(partial(advance, sampler), *arguments, batched=batched)
-    # Two batched LAPACK calls can each wait on XLA's thread pool from inside it, and hang.
-    return program, 'custom_call_target="lapack' not in (program.as_text() or "")
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _start_here(lanes: Sequence[Lane]) -> Pending:
+    devices = local_devices()
+    if is_cpu(devices) and 1 in (len(devices), len(lanes)):
+        return start_in_threads(lanes)
+    return start_by_lanes(lanes) or start_in_threads(lanes)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import lowered
 from scipy import stats
 
 from jaxbayes.infer import Move, Padded
@@ -17,8 +18,6 @@ from jaxbayes.models.curves._prior import log_centre_density, make_prior
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.runtime._chains import Chains, run_chains
-from jaxbayes.runtime._chunk import Stretch
-from jaxbayes.runtime._layout import advance_batch
 
 KERNELS = resolve_dictionary("kernels")
 NOISES = ["gaussian", "student", "ar1"]
@@ -155,12 +154,9 @@ def test_running_residuals_stay_true_and_capacity_changes_only_rounding():
         (CurveSampler(resolve_dictionary("wavelets"), cauchy=True), "wavelet", [1]),
     ],
 )
-def test_the_step_lowers_for_cuda_in_float32_with_no_callback(sampler, prior, ladder):
+def test_the_step_lowers_for_cuda_with_no_library_call(sampler, prior, ladder):
     problem = make_problem(prior=prior, ladder=np.array(ladder, float))
-    states = jax.tree.map(lambda a: np.stack([a, a]), sampler.init(problem, 16))
-    arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
-    exported = jax.export.export(jax.jit(partial(advance_batch, sampler)), platforms=["cuda"])
-    module = exported(*arguments).mlir_module()
+    module = lowered(sampler, problem, sampler.init(problem, 16))
     assert "stablehlo.while" in module
     assert "custom_call" not in module
     assert "f64" not in module

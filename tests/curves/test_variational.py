@@ -3,13 +3,11 @@
 import json
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from curve_accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_signal
-from helpers import BRIEF, compilations
+from helpers import BRIEF, compilations, lowered
 from scipy.signal import lfilter
 from signals import simulate
 
@@ -18,8 +16,6 @@ from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._prior import make_prior
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.models.curves._variational.optimiser import CurveOptimiser, Problem
-from jaxbayes.runtime._chunk import Stretch
-from jaxbayes.runtime._layout import advance_batch
 
 variational = partial(quiet_fit, method="variational")
 
@@ -134,10 +130,7 @@ def program_of(dictionary, noise, cauchy, rows, capacity):
     prior = make_prior("default", x, y, noise, known_noise=False)
     problem = Problem(device_data(read_series(x, y), Scaling(0, 1, 0, 1)), prior, np.ones(3))
     optimiser = CurveOptimiser(resolve_dictionary(dictionary), noise, cauchy)
-    states = jax.tree.map(lambda a: np.stack([a, a]), optimiser.init(problem, capacity, 4))
-    arguments = jax.tree.map(jnp.asarray, (problem, Stretch(0, 0, 2, 1), np.arange(2), states))
-    function = jax.jit(partial(advance_batch, optimiser))
-    return jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    return lowered(optimiser, problem, optimiser.init(problem, capacity, 4))
 
 
 @pytest.mark.quick

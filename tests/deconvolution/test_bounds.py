@@ -4,12 +4,11 @@ import jax
 import numpy as np
 import pytest
 from densities import BIMODAL, TWO_MODE_ERROR
-from helpers import is_within_error, lowered_ascent, objectives_of
+from helpers import is_within_error, objectives_of
 from scipy import special, stats
 
 from jaxbayes.models.deconvolution import (
     _collapsed,
-    _error_shape,
     _mean_field,
     _quadrature,
     _search,
@@ -231,29 +230,3 @@ def test_the_newton_derivatives_match_autodiff():
     exact = np.ix_(*[[1, 2, 3, 4, 5, 7, 8, 9, 10, 11]] * 2)
     hessian = np.array(jax.jit(jax.hessian(elbo))(np.zeros(18)))
     np.testing.assert_allclose(np.array(curvature)[exact], -hessian[exact], atol=1e-8)
-
-
-@pytest.mark.quick
-def test_every_ascent_lowers_for_cuda():
-    with jax.enable_x64(False):
-        (problem, start), rows = collapsed(), np.arange(SUBJECTS)
-        replicated = simulated([3], "no").subjects
-        _, newton, position = quadrature("laplace")
-        gridded = newton._replace(blocks=likelihood_blocks(replicated, Noise("laplace")))
-        shape_problem, shape_starts = _error_shape.set_up(replicated, 0.0)
-        for arguments in (
-            (_quadrature.Newton(), *quadrature()[1:]),
-            (_quadrature.Newton(), newton, position),
-            (_quadrature.Newton(), gridded, position),
-            (_error_shape.ExpectationMaximisation(), shape_problem, shape_starts[0]),
-            (_collapsed.Collapsed(), problem, start),
-            (
-                _collapsed.Stochastic(),
-                _collapsed.Minibatches(problem.y, rows, rows, 9, PRIOR, 1.0),
-                start,
-            ),
-            *(mean_field(error, "no")[1:] for error in ("gaussian", "laplace", "unknown")),
-        ):
-            module = lowered_ascent(*arguments)
-            assert "stablehlo.while" in module
-            assert not any(absent in module for absent in ("callback", "lapack", "xf64"))

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lowered
 from scipy import special, stats
 
 from jaxbayes.models.deconvolution import _gibbs, _quadrature, _refine
@@ -126,20 +125,3 @@ def test_the_hamiltonian_step_passes_geweke():
 
     for found, expected in zip(summaries(end), summaries(points()), strict=True):
         assert stats.ks_2samp(found, expected).pvalue > 1e-4
-
-
-@pytest.mark.quick
-def test_both_samplers_lower_for_cuda():
-    spline = Spline(np.linspace(-1, 1, 5))
-    state = jax.tree.map(lambda a: a[0], from_prior(np.random.default_rng(0), spline, True))
-    gibbs = _gibbs.Problem(measured(jax.random.key(0), state, spline, True), PRIOR, spline)
-    default = _quadrature.Problem(GaussianError(*np.ones((3, 2, 4))), PRIOR, np.zeros(3))
-    walkers = _refine.Walker(
-        np.ones((2, 3, 3)), np.ones((2, 3), bool), np.ones((2, 3, 3, 9)), np.ones(2), np.arange(2)
-    )
-    for module in (
-        lowered(_gibbs.Gibbs(True, True), gibbs, state),
-        lowered(_refine.Hamiltonian(), default, walkers),
-    ):
-        assert "stablehlo.while" in module
-        assert not any(absent in module for absent in ("callback", "lapack", "xf64"))

@@ -177,7 +177,7 @@ def test_sweeping_inverts():
 
 @pytest.mark.quick
 @pytest.mark.parametrize("bound", BOUNDS)
-def test_both_ascents_lower_for_cuda(bound):
+def test_both_ascents_ask_a_gpu_for_full_precision(bound):
     with jax.enable_x64(False):
         _, problem, start = prepare(2, 3)
         for optimiser, position in (FullPasses(bound), start), (Minibatches(bound), start.factors):

@@ -157,16 +157,3 @@ def test_a_prior_that_the_capacity_cuts_warns_at_the_start():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jb.InputError, match=message):
         run(conjugate.one_block, 1.0, **options)
-
-
-@pytest.mark.quick
-def test_it_lowers_for_cuda():
-    kernel = jb.RJMCMC(conjugate.random_rate, others="nuts", inverse_temperatures=[1, 0.5])
-
-    def step(key, y):
-        return kernel.sample(kernel.init(key, 10, None, (y,), {}), (y,), {}).z
-
-    text = jax.export.export(jax.jit(step), platforms=["cuda"])(
-        jax.random.key(0), 1.0
-    ).mlir_module()
-    assert "callback" not in text

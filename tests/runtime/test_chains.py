@@ -1,44 +1,18 @@
 import tracemalloc
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from collector import collect, start
+from helpers import as_on_a_gpu
 
-from jaxbayes.infer import Padded
-from jaxbayes.runtime import _compile, _layout
+from jaxbayes.runtime import _compile, _threads
 from jaxbayes.runtime._chains import Chains, run_chains
 from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
 
 pytestmark = pytest.mark.quick
-
-
-class Counts(NamedTuple):
-    steps: int
-    overflows: int
-
-
-@dataclass(frozen=True)
-class Collector:
-    """Adds a random number to a padded set at each step."""
-
-    def step(self, scale, key, state):
-        full = state.count == state.capacity
-        state = state.put(state.count, scale * jax.random.uniform(key))
-        return state._replace(count=state.count + ~full), Counts(jnp.array(1), full.astype(int))
-
-    def observe(self, scale, state):
-        return state
-
-
-def start(capacity, seed=0):
-    return Chains([Padded(np.zeros(capacity, np.float32), np.int32(0))] * 3, seed)
-
-
-def collect(chains, **options):
-    return run_chains(Collector(), 2.0, chains, **options)
 
 
 def test_thinning_and_pauses_do_not_change_the_draws():
@@ -71,10 +45,10 @@ def test_growth_stops_at_the_limit_and_says_so():
     assert run.totals.overflows == 3 * 60
 
 
-def test_the_layout_for_accelerators_gives_the_same_draws(monkeypatch):
+def test_the_layout_for_accelerators_gives_the_same_draws():
     threaded = collect(start(32), draws=60, max_capacity=64)
-    monkeypatch.setattr(_layout, "advance_in_threads", _layout.advance_in_batch)
-    batched = collect(start(32), draws=60, max_capacity=64)
+    with as_on_a_gpu():
+        batched = collect(start(32), draws=60, max_capacity=64)
     jax.tree.map(np.testing.assert_array_equal, batched.draws, threaded.draws)
 
 
@@ -146,11 +120,18 @@ class Rooter:
         return state
 
 
-@pytest.mark.parametrize(("root", "threads"), [(jnp.sqrt, 2), (jnp.linalg.cholesky, 1)])
-def test_chains_that_call_lapack_run_one_at_a_time(monkeypatch, root, threads):
-    sizes, pool = [], _layout.ThreadPoolExecutor
-    monkeypatch.setattr(_layout, "_usable_cores", lambda: 2)
-    monkeypatch.setattr(_layout, "ThreadPoolExecutor", lambda n: sizes.append(n) or pool(n))
-    run = run_chains(Rooter(root), 1.0, Chains([4 * np.eye(3)] * 2, seed=0), draws=1)
-    np.testing.assert_allclose(run.draws[:, 0], [2 * np.eye(3)] * 2)
+@pytest.mark.parametrize(
+    ("root", "shape", "threads"),
+    [
+        (jnp.sqrt, (2, 3, 3), 2),
+        (jnp.linalg.cholesky, (3, 3), 2),
+        (jnp.linalg.cholesky, (2, 3, 3), 1),
+    ],
+)
+def test_chains_that_call_lapack_on_batches_run_one_at_a_time(monkeypatch, root, shape, threads):
+    sizes, pool, unit = [], _threads._pool, np.broadcast_to(np.eye(3), shape)
+    monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
+    monkeypatch.setattr(_threads, "_pool", lambda n: sizes.append(n) or pool(n))
+    run = run_chains(Rooter(root), 1.0, Chains([4 * unit] * 2, seed=0), draws=1)
+    np.testing.assert_allclose(run.draws[:, 0], [2 * unit] * 2)
     assert sizes == [threads]

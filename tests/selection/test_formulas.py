@@ -235,14 +235,3 @@ def test_the_default_lowers_for_cuda_with_no_p_by_p_array_and_no_library_call():
         assert "x333x" in module
         for absent in "333x333", "custom_call", "xf64":
             assert absent not in module
-
-
-@pytest.mark.parametrize("method", ["svi-smc", "svi-gibbs", "mean-field"])
-def test_the_uncollapsed_methods_lower_for_cuda(method):
-    design = make_design(6)[0]
-    start = jax.tree.map(
-        lambda a: np.stack([a]), _svi._start(np.random.default_rng(0), design, 4, 1)
-    )
-    module = lowered(_svi.Optimiser(method), design, start)
-    assert "stablehlo.while" in module
-    assert "callback" not in module

@@ -1,24 +1,25 @@
 """`fit_curve`: checks the arguments, runs the chosen method and reports its doubts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.io._archive import PathLike
 from jaxbayes.io._columns import read_numbers
-from jaxbayes.models.curves._checks import find_doubts
 from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._fit import CurveFit
-from jaxbayes.models.curves._inference import THINNING_ROUNDS, flat_posterior, sample_posterior
+from jaxbayes.models.curves._inference import THINNING_ROUNDS, infer
 from jaxbayes.models.curves._kernels import Kernel, Kernels
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
-from jaxbayes.models.curves._series import Series, choose_scaling, read_series
+from jaxbayes.models.curves._series import Series, read_series
 from jaxbayes.models.curves._settings import Settings
-from jaxbayes.models.curves._storage import Result
-from jaxbayes.models.curves._variational.draws import draw_posterior
-from jaxbayes.models.curves._variational.run import anneal
+from jaxbayes.runtime._chains import follow
+from jaxbayes.runtime._fitting import fitting
 
 
 def fit_curve(
@@ -41,6 +42,7 @@ def fit_curve(
     restarts: int = 8,
     combine: str = "average",
     max_features: int = 4096,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> CurveFit:
     """Fit a curve that may have jumps and peaks, as a sum of an unknown number of features.
@@ -68,6 +70,8 @@ def fit_curve(
         restarts: Independent runs of the variational method.
         combine: A variational fit is the "average" of its restarts, or the "best" alone.
         max_features: The arrays of features grow as needed, up to this size.
+        checkpoint: A folder in which the run is saved as it goes, and from which it resumes.
+            Raise `draws` to extend it.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
     Raises:
@@ -76,62 +80,63 @@ def fit_curve(
     Warns:
         FitWarning: Rows were dropped, or the fit is doubtful and `converged` is false.
     """
-    check_choice("method", method, ["rjmcmc", "variational"])
-    check_choice("noise", noise, NOISE_MODELS)
-    check_choice("prior", prior, PRIORS)
-    check_choice("coefficient_prior", coefficient_prior, COEFFICIENT_PRIORS)
-    check_choice("start", start, ["flat", "variational"])
-    check_choice("combine", combine, ["average", "best"])
-    check_integer("restarts", restarts, 1)
-    check_seed(seed)
-    check_integer("chains", chains, 1)
-    check_integer("warmup", warmup, 0)
-    check_integer("draws", draws, 8)
-    check_integer("max_features", max_features, 1)
-    if thin is not None:
-        check_integer("thin", thin, 1)
-    sweeps = int(warmup) + int(draws) * int(thin or sum(THINNING_ROUNDS))
-    check_integer("warmup + draws x thin", sweeps, 0)
-    settings = Settings(
-        method=method,
-        noise=noise,
-        prior=prior,
-        seed=int(seed),
-        chains=int(chains),
-        warmup=int(warmup),
-        draws=int(draws),
-        thin=None if thin is None else int(thin),
-        temperatures=_read_temperatures(temperatures),
-        max_features=int(max_features),
-        coefficient_prior=coefficient_prior,
-        start=start,
-        restarts=int(restarts),
-        combine=combine,
+    settings = checked(
+        Settings(
+            method=method,
+            noise=noise,
+            prior=prior,
+            seed=seed,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            thin=thin,
+            temperatures=temperatures,
+            max_features=max_features,
+            coefficient_prior=coefficient_prior,
+            start=start,
+            restarts=restarts,
+            combine=combine,
+        )
     )
-    kernels = resolve_dictionary(dictionary)
-    _warn_of_idle_options(settings)
-    result = _infer(read_series(x, y, noise_sd), kernels, settings, progress)
+    kernels, series = resolve_dictionary(dictionary), read_series(x, y, noise_sd)
+    with fitting_curves("fit_curve", [series], kernels, settings, checkpoint):
+        ((_, result),) = follow([(0, infer(series, kernels, settings, progress))])
     for doubt in result.doubts:
         warn(doubt)
     return CurveFit(result)
 
 
-def _infer(series: Series, kernels: Kernels, settings: Settings, progress: bool | None) -> Result:
-    scaling = choose_scaling(series, settings.noise)
-    if scaling.y_scale == 0:
-        posterior, record = flat_posterior(kernels, settings)
-        return Result(series, scaling, posterior, settings, record, [], {})
-    model, annealed = (series, scaling, kernels, settings), None
-    if settings.method == "variational":
-        annealed = anneal(*model, settings.thin, progress)
-        posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
-    else:
-        if settings.start == "variational":
-            annealed = anneal(*model, None, progress)
-        posterior, record = sample_posterior(*model, annealed, progress)
-    restarts = annealed.traces if annealed else {}
-    doubts = list(find_doubts(series, scaling, posterior, settings, record, restarts))
-    return Result(series, scaling, posterior, settings, record, doubts, restarts)
+def checked(given: Settings) -> Settings:
+    """The same options in plain Python types, if they can be used."""
+    check_choice("method", given.method, ["rjmcmc", "variational"])
+    check_choice("noise", given.noise, NOISE_MODELS)
+    check_choice("prior", given.prior, PRIORS)
+    check_choice("coefficient_prior", given.coefficient_prior, COEFFICIENT_PRIORS)
+    check_choice("start", given.start, ["flat", "variational"])
+    check_choice("combine", given.combine, ["average", "best"])
+    check_seed(given.seed)
+    least = {"restarts": 1, "chains": 1, "warmup": 0, "draws": 8, "max_features": 1}
+    least |= {} if given.thin is None else {"thin": 1}
+    for name, minimum in least.items():
+        check_integer(name, getattr(given, name), minimum)
+    counts: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
+    settings = replace(given, temperatures=_read_temperatures(given.temperatures), **counts)
+    sweeps = settings.warmup + settings.draws * (settings.thin or sum(THINNING_ROUNDS))
+    check_integer("warmup + draws x thin", sweeps, 0)
+    _warn_of_idle_options(settings)
+    return settings
+
+
+def fitting_curves(
+    function: str,
+    series: Iterable[Series | None],
+    kernels: Kernels,
+    settings: Settings,
+    checkpoint: PathLike | None,
+) -> AbstractContextManager[None]:
+    data = (a for each in series for a in ((each.x, each.y, each.noise_sd) if each else [None]))
+    options = asdict(settings) | {"dictionary": [kernel.name for kernel in kernels]}
+    return fitting(function, data, options, checkpoint, extends="draws")
 
 
 def _warn_of_idle_options(settings: Settings) -> None:

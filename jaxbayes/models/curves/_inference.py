@@ -1,19 +1,23 @@
-"""Runs the sampler on a series for as long as it needs, and collects the posterior."""
+"""Runs the chosen method on a series for as long as it needs, and collects the posterior."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxbayes.infer._reversible_jump import MOVE_NAMES
-from jaxbayes.models.curves._checks import convergence_of
+from jaxbayes.models.curves._checks import convergence_of, find_doubts
 from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._sampler import CurveSampler, Draw, Problem
-from jaxbayes.models.curves._series import Scaling, Series, device_data
+from jaxbayes.models.curves._series import Scaling, Series, choose_scaling, device_data
 from jaxbayes.models.curves._settings import Settings, choose_prior, starting_capacity
-from jaxbayes.models.curves._variational.run import Annealed
-from jaxbayes.runtime._chains import Chains, Run, run_chains
+from jaxbayes.models.curves._storage import Result
+from jaxbayes.models.curves._variational.draws import draw_posterior
+from jaxbayes.models.curves._variational.run import Annealed, anneal
+from jaxbayes.runtime._chains import Chains, Job, Plan, Run
+from jaxbayes.runtime._checkpoint import at_first
 from jaxbayes.runtime._convergence import convergence_doubt
 
 # Sweeps between draws in each round of a run whose length the user has left open.
@@ -22,14 +26,34 @@ THINNING_ROUNDS = (4, 8, 16)
 WORK_LIMIT = 2e8
 
 
-def sample_posterior(
+def infer(
+    series: Series, kernels: Kernels, settings: Settings, progress: bool | None
+) -> Plan[Result]:
+    scaling = choose_scaling(series, settings.noise)
+    if scaling.y_scale == 0:
+        posterior, record = _flat_posterior(kernels, settings)
+        return Result(series, scaling, posterior, settings, record, [], {})
+    model, annealed = (series, scaling, kernels, settings), None
+    if settings.method == "variational":
+        annealed = yield from anneal(*model, settings.thin, progress)
+        posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
+    else:
+        if settings.start == "variational":
+            annealed = yield from anneal(*model, None, progress)
+        posterior, record = yield from _sample(*model, annealed, progress)
+    restarts = annealed.traces if annealed else {}
+    doubts = list(find_doubts(series, scaling, posterior, settings, record, restarts))
+    return Result(series, scaling, posterior, settings, record, doubts, restarts)
+
+
+def _sample(
     series: Series,
     scaling: Scaling,
     kernels: Kernels,
     settings: Settings,
     annealed: Annealed | None,
     progress: bool | None,
-) -> tuple[Posterior, dict[str, Any]]:
+) -> Plan[tuple[Posterior, dict[str, Any]]]:
     """The draws, and a record of how the sampler fared. Chains start flat or from `annealed`."""
     sampler = CurveSampler(kernels, settings.noise, settings.cauchy)
     problem = Problem(
@@ -44,23 +68,26 @@ def sample_posterior(
     if annealed:
         starts = [annealed.start(i) for i in np.resize(annealed.ranking(), settings.chains)]
     chains = Chains([sampler.init(problem, capacity, start) for start in starts], settings.seed)
-    options: dict[str, Any] = {"max_capacity": settings.max_features, "progress": progress}
+    job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
     for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
-        chains = run_chains(
-            sampler, problem, chains, draws=draws, thin=thin, keep=False, label="warm-up", **options
-        ).chains
+        chains = (yield job(chains, draws, thin, keep=False, label="warm-up")).chains
     # A round that has not converged becomes warm-up for the next.
-    for thin in THINNING_ROUNDS if settings.thin is None else [settings.thin]:
-        run = run_chains(sampler, problem, chains, draws=settings.draws, thin=thin, **options)
+    draws = at_first("draws", settings.draws)
+    rounds = THINNING_ROUNDS if settings.thin is None else (settings.thin,)
+    for thin in rounds:
+        run = yield job(chains, draws, thin)
         chains, posterior = run.chains, _collect(kernels, settings.noise, run.draws)
-        if (chains.steps + 2 * thin * settings.draws) * rows > WORK_LIMIT:
+        if thin == rounds[-1] or (chains.steps + 2 * thin * draws) * rows > WORK_LIMIT:
             break
         if convergence_doubt(convergence_of(series, scaling, posterior)) is None:
             break
+    if extension := settings.draws - draws:
+        run = run.then((yield job(chains, extension, thin)))
+        posterior = _collect(kernels, settings.noise, run.draws)
     return posterior, _record(run, thin)
 
 
-def flat_posterior(kernels: Kernels, settings: Settings) -> tuple[Posterior, dict[str, Any]]:
+def _flat_posterior(kernels: Kernels, settings: Settings) -> tuple[Posterior, dict[str, Any]]:
     """The answer for constant y: no features and no noise, so nothing to sample."""
     zeros = np.zeros((settings.chains, settings.draws))
     traces = {"n_features": zeros.astype(int), "intercept": zeros, "sigma": zeros}

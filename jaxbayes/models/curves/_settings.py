@@ -1,5 +1,6 @@
 """The options of a fit, and the standardised model that they ask for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxbayes.models.curves._dictionary import only_wavelets
@@ -20,7 +21,7 @@ class Settings:
     warmup: int
     draws: int
     thin: int | None
-    temperatures: list[float]
+    temperatures: Sequence[float]
     max_features: int
     coefficient_prior: str
     start: str

@@ -1,14 +1,17 @@
 """`deconvolve`: checks the arguments, runs the chosen method and reports its doubts."""
 
+from dataclasses import asdict
 from typing import Any
 
 from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.io._archive import PathLike
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.deconvolution._input import read_measurements
 from jaxbayes.models.deconvolution._methods import METHODS, OPTIONS, check_design
 from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution._standardise import standardise
 from jaxbayes.models.deconvolution._storage import Result
+from jaxbayes.runtime._fitting import fitting
 
 
 def deconvolve(
@@ -25,6 +28,7 @@ def deconvolve(
     restarts: int = 4,
     chains: int = 4,
     sweeps: int = 4000,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> DeconvolutionFit:
     """Estimate the distribution of true values from measurements of them with error.
@@ -44,6 +48,8 @@ def deconvolve(
         anneal: Use deterministic annealing in "mean-field" and "collapsed".
         restarts: Of "mean-field", "collapsed" and "stochastic".
         chains, sweeps: Of "gibbs". Half as many sweeps again come first, as a warm-up.
+        checkpoint: A folder in which the run is saved as it goes, and from which it resumes.
+            Raise `sweeps` to extend it.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
     Raises:
@@ -78,7 +84,9 @@ def deconvolve(
         deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
     )
     data = standardise(measurements, error, settings.seed)
-    inferred = METHODS[method].fit(data, settings, progress)
+    given = measurements.y, measurements.sd, measurements.counts
+    with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
+        inferred = METHODS[method].fit(data, settings, progress)
     doubts = [*data.doubts, *inferred.doubts]
     for doubt in doubts:
         warn(doubt)

@@ -24,8 +24,9 @@ from jaxbayes.models.deconvolution._restarts import best_of_restarts, starting_m
 from jaxbayes.models.deconvolution._settings import Inferred, Settings
 from jaxbayes.models.deconvolution._standardise import Standardised
 from jaxbayes.models.deconvolution._subjects import Subjects
-from jaxbayes.runtime._ascents import run_ascents, stack, take
+from jaxbayes.runtime._ascents import run_ascents, take
 from jaxbayes.runtime._buckets import padded_size
+from jaxbayes.runtime._tasks import stack
 
 _FIRST_TEMPERATURE, _COOLING_STEPS = 4.0, 20
 _BATCH, _STOCHASTIC_STEPS, _RANKING_PICKS = 200, 2000, 12

@@ -21,7 +21,8 @@ from jaxbayes.models.deconvolution._model import log_normal
 from jaxbayes.models.deconvolution._noise import medians, own_nodes, trapezoid_weights
 from jaxbayes.models.deconvolution._rows import Rows, padded_rows
 from jaxbayes.models.deconvolution._subjects import Subjects
-from jaxbayes.runtime._ascents import run_ascents, stack, take
+from jaxbayes.runtime._ascents import run_ascents, take
+from jaxbayes.runtime._tasks import stack
 
 _NODES, _MOST_ROWS, _VALUE_COMPONENTS, _MAX_STEPS = 48, 20_000, 6, 100
 # Weights, means and sds in units of the error's bulk: one start with modes, and one with tails.

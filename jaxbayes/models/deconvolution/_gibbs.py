@@ -20,6 +20,7 @@ from jaxbayes.models.deconvolution._settings import Inferred, Settings
 from jaxbayes.models.deconvolution._standardise import Standardised
 from jaxbayes.models.deconvolution._variance_curve import Spline, update_heights
 from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._checkpoint import at_first
 from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
 
 _KNOTS, _DRAWS = 12, 250
@@ -193,10 +194,12 @@ def set_up(data: Standardised, settings: Settings) -> tuple[Gibbs, Problem, list
 
 def fit_gibbs(data: Standardised, settings: Settings, progress: bool | None) -> Inferred:
     sampler, problem, states = set_up(data, settings)
-    kept = min(_DRAWS, settings.sweeps)
-    thin = settings.sweeps // kept
+    sweeps = at_first("sweeps", settings.sweeps)
+    kept = min(_DRAWS, sweeps)
+    thin = sweeps // kept
+    extension = (settings.sweeps - sweeps) // thin
     chains = Chains(states, settings.seed)
-    for draws, label in (kept // 2, "warming up"), (kept, "sampling"):
+    for draws, label in (kept // 2, "warming up"), (kept + extension, "sampling"):
         run = run_chains(
             sampler, problem, chains, draws=draws, thin=thin, progress=progress, label=label
         )

@@ -12,6 +12,8 @@ from jax import lax
 from jax.scipy.special import erfc, gammaln, logsumexp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxbayes.infer._shards import across_shards
+
 LOG_ROOT_TAU = 0.9189385332046727
 _SERIES_FROM = 5.0
 
@@ -120,8 +122,9 @@ def sum_over_blocks(function: PyTree, blocks: Likelihood) -> PyTree:
     """Likelihoods come in blocks of rows, so that memory does not grow with the data."""
     first = jax.tree.map(lambda a: a[0], blocks)
     if len(blocks.weight) == 1:
-        return function(first)
+        return across_shards(function(first))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, first))
-    return lax.scan(
+    sums, _ = lax.scan(
         lambda a, rows: (jax.tree.map(jnp.add, a, function(rows)), None), zeros, blocks
-    )[0]
+    )
+    return across_shards(sums)

@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbayes.infer._ascent import ascent
 from jaxbayes.infer._divergences import dirichlet_divergence, expected_log_weights
 from jaxbayes.infer._engine import Engine
+from jaxbayes.infer._shards import across_shards
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU, Likelihood, Prior, sum_over_blocks
 
 # A fit with an emptier component is really a smaller fit, which another restart finds.
@@ -59,7 +61,7 @@ class Position(NamedTuple):
 class Newton:
     def engine(self, problem: Problem) -> Engine:
         # Among many subjects, a gain of one nat no longer shows in the density.
-        tolerance = jnp.maximum(0.02, 2e-6 * problem.blocks.weight.sum())
+        tolerance = jnp.maximum(0.02, 2e-6 * across_shards(problem.blocks.weight.sum()))
         return ascent(partial(update, problem), tolerance=tolerance, patience=3)
 
 
@@ -69,7 +71,7 @@ def update(
     """Take the best of three dampings, or stay put and damp harder next time."""
     factors = position.factors
     gradient, curvature = _derivatives(problem, factors)
-    values, vectors = jnp.linalg.eigh(curvature)
+    values, vectors = _eigh(curvature)
     dampings = position.damping * jnp.array([1 / 8, 1, 8])
     # Absolute values turn a saddle, such as two equal components, into a way out.
     moves = (gradient @ vectors / (jnp.abs(values) + dampings[:, None])) @ vectors.T
@@ -82,6 +84,15 @@ def update(
     damping = jnp.clip(jnp.roll(jnp.append(dampings, 64 * dampings[-1]), 1)[best], 1e-5, 1e12)
     emptied = (factors.active & (factors.counts < LEAST_COUNT)).any()
     return Position(factors, damping, curvature), jnp.where(emptied, -jnp.inf, elbo + gains[best])
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """On a CPU one matrix at a time, since batches of them are not safe on several devices."""
+
+    def plain(matrix: Array) -> tuple[Array, Array]:
+        return jnp.linalg.eigh(matrix)
+
+    return lax.platform_dependent(matrix, cpu=sequential_vmap(plain), default=plain)
 
 
 def _compare(problem: Problem, candidates: Factors) -> tuple[Array, Array]:

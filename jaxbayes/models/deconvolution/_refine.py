@@ -16,12 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import linalg
 
 from jaxbayes.infer._engine import choose
+from jaxbayes.infer._shards import across_shards, shard_count
 from jaxbayes.models.deconvolution._density import Mixtures, normalised
 from jaxbayes.models.deconvolution._model import Likelihood, mixture_log_density
 from jaxbayes.models.deconvolution._quadrature import Problem
 from jaxbayes.models.deconvolution._search import Candidate
-from jaxbayes.runtime._ascents import stack, take
+from jaxbayes.runtime._ascents import take
 from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._tasks import stack
 
 CHAINS, WARMUP, DRAWS = 32, 15, 35
 _THREADS, _LEAPS, _TARGET_ACCEPTANCE = 2, 4, 0.8
@@ -38,7 +40,7 @@ class Walker(NamedTuple):
 
 
 def log_posterior(problem: Problem, active: Array, point: Array) -> tuple[Array, Array]:
-    """Its value, and the terms that it sums, in which differences keep their digits."""
+    """This device's part of it, and that part's terms, in which differences keep their digits."""
     total = logsumexp(point[:, 0], where=active)
     log_weights = jnp.where(active, point[:, 0] - total, -1e30)
 
@@ -47,7 +49,7 @@ def log_posterior(problem: Problem, active: Array, point: Array) -> tuple[Array,
 
     priors = problem.prior.concentration * log_weights + problem.prior.log_density(*point[:, 1:].T)
     # The weights ignore their total, so any proper density for it will do.
-    terms = jnp.append(jnp.where(active, priors, 0), -(total**2) / 2)
+    terms = jnp.append(jnp.where(active, priors, 0), -(total**2) / 2) / shard_count()
     terms = jnp.append(terms, jax.vmap(of_block)(problem.blocks))
     return terms.sum(), terms
 
@@ -61,12 +63,15 @@ def transition(problem: Problem, key: Array, walker: Walker) -> Walker:
     def leap(carry: tuple[Array, Array], shares: Array) -> tuple[tuple[Array, Array], Array]:
         point, momentum = carry
         gradient, terms = gradient_and_terms(problem, walker.active, point)
-        momentum += shares[0] * size * (gradient[..., None] * walker.root).sum((0, 1))
+        momentum += (
+            shares[0] * size * (across_shards(gradient)[..., None] * walker.root).sum((0, 1))
+        )
         return (point + shares[1] * size * (walker.root * momentum).sum(-1), momentum), terms
 
     shares = jnp.array([[0.5, 1], *[[1, 1]] * (_LEAPS - 1), [0.5, 0]])
     (point, momentum), terms = lax.scan(leap, (walker.point, first_momentum), shares)
-    log_ratio = (terms[-1] - terms[0]).sum() - (momentum**2 - first_momentum**2).sum() / 2
+    gain = across_shards((terms[-1] - terms[0]).sum())
+    log_ratio = gain - (momentum**2 - first_momentum**2).sum() / 2
     chance = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
     tuning = jnp.where(walker.steps < WARMUP, 0.8 * (chance - _TARGET_ACCEPTANCE), 0)
     return walker._replace(

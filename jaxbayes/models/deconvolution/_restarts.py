@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 from jaxbayes.models.deconvolution._conjugate import Members, random_members
 from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution._subjects import Subjects
-from jaxbayes.runtime._ascents import Optimiser, run_ascents, stack, take
+from jaxbayes.runtime._ascents import Optimiser, run_ascents, take
+from jaxbayes.runtime._tasks import stack
 
 _MAX_STEPS = 5000
 

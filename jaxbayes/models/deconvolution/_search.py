@@ -8,7 +8,8 @@ from scipy import special, stats
 from jaxbayes.models.deconvolution._quadrature import Factors, Newton, Position, Problem
 from jaxbayes.models.deconvolution._standardise import fences
 from jaxbayes.models.deconvolution._subjects import Subjects
-from jaxbayes.runtime._ascents import run_ascents, stack, take
+from jaxbayes.runtime._ascents import run_ascents, take
+from jaxbayes.runtime._tasks import stack
 
 _FIRST_CAPACITY, _RESTARTS, _MAX_STEPS = 5, 8, 150
 _LEAST_KEPT_COUNT = 0.9

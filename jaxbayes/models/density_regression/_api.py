@@ -1,10 +1,12 @@
 """`fit_density_regression`: checks the arguments, runs the search and reports its doubts."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn
+from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
 from jaxbayes.models.density_regression._bounds import BOUNDS
 from jaxbayes.models.density_regression._fit import DensityRegressionFit
@@ -13,6 +15,7 @@ from jaxbayes.models.density_regression._search import Candidate, search, weight
 from jaxbayes.models.density_regression._settings import Settings
 from jaxbayes.models.density_regression._standardise import BLOCK_ROWS, standardise
 from jaxbayes.models.density_regression._storage import KEPT_ROWS, Result
+from jaxbayes.runtime._fitting import fitting
 
 _MOST_EXPERTS, _MOST_COLUMNS = 128, 300
 
@@ -27,6 +30,7 @@ def fit_density_regression(
     missing: str = "error",
     max_experts: int = 32,
     batch_size: int = 16_384,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> DensityRegressionFit:
     """Estimate the whole distribution of y given X, as a mixture of linear regressions.
@@ -41,6 +45,7 @@ def fit_density_regression(
         max_experts: The search doubles its range while the largest is the best, up to this.
         batch_size: With more rows than this, the search uses this many, and its best fits then
             see all the rows in minibatches of this size.
+        checkpoint: A folder in which the run is saved as it goes, and from which it resumes.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
     Raises:
@@ -69,9 +74,10 @@ def fit_density_regression(
         )
 
     data = standardise(cases, rng)
-    candidates, tried = search(data, settings, rng, progress)
-    if rows > batch_size:
-        candidates = refine(data, weighted(candidates, batch_size)[0], settings, progress)
+    with fitting("fit_density_regression", (cases.x, cases.y), asdict(settings), checkpoint):
+        candidates, tried = search(data, settings, rng, progress)
+        if rows > batch_size:
+            candidates = refine(data, weighted(candidates, batch_size)[0], settings, progress)
     candidates, weights = weighted(candidates if experts is None else candidates[:1], rows)
     best, kept = candidates[0], np.sort(data.order[:KEPT_ROWS])
     doubts = [*data.doubts, *_doubts(best, settings, rows, columns)]

@@ -9,7 +9,8 @@ from jaxbayes.models.density_regression._factors import Factors
 from jaxbayes.models.density_regression._search import Candidate, problem_of, ranked
 from jaxbayes.models.density_regression._settings import Settings
 from jaxbayes.models.density_regression._standardise import BLOCK_ROWS, Standardised
-from jaxbayes.runtime._ascents import run_ascents, stack, take
+from jaxbayes.runtime._ascents import run_ascents, take
+from jaxbayes.runtime._tasks import stack
 
 _FITS, _EPOCHS, _LEAST_STEPS = 4, 4, 40
 

@@ -12,8 +12,9 @@ from jaxbayes.models.density_regression._predictive import Experts
 from jaxbayes.models.density_regression._settings import Settings
 from jaxbayes.models.density_regression._standardise import BLOCK_ROWS, Standardised
 from jaxbayes.models.density_regression._starts import Starts
-from jaxbayes.runtime._ascents import run_ascents, stack, take
+from jaxbayes.runtime._ascents import run_ascents, take
 from jaxbayes.runtime._buckets import padded_size
+from jaxbayes.runtime._tasks import stack
 
 MAX_STEPS = 500
 _FIRST_CAPACITY, _LEAST_BLOCKS = 4, 64

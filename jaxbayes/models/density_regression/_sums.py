@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxbayes.infer._divergences import expected_log
+from jaxbayes.infer._shards import across_shards, own_blocks
 from jaxbayes.models.density_regression._bounds import ABSENT, BOUNDS, normalised
 from jaxbayes.models.density_regression._factors import EXPERT, GATE, Factors, Sums, present
 from jaxbayes.models.density_regression._model import Rows
@@ -16,6 +17,9 @@ def sums_over(
     bound: str, factors: Factors, blocks: Rows, first: ArrayLike, count: ArrayLike, cycle: ArrayLike
 ) -> Sums:
     """Over `count` blocks from the `first`, going round again after `cycle` of them."""
+    end = jnp.add(first, count)
+    last = own_blocks(jnp.minimum(end, cycle)) + own_blocks(jnp.maximum(end - cycle, 0))
+    first, cycle = own_blocks(first), own_blocks(cycle)
     # A symmetric matrix is kept as its upper triangle, so that x' A x is one matrix product.
     size, experts = factors.mean.shape[-1], len(factors.active)
     left, right = np.triu_indices(size)
@@ -46,5 +50,5 @@ def sums_over(
         return jax.tree.map(jnp.add, totals, block)
 
     shapes = (), (2, experts, size), (3, experts, len(left)), (experts,)
-    sums = lax.fori_loop(0, count, add_block, Sums(*map(jnp.zeros, shapes)))
+    sums = across_shards(lax.fori_loop(0, last - first, add_block, Sums(*map(jnp.zeros, shapes))))
     return sums._replace(outer=sums.outer[..., places])

@@ -1,11 +1,13 @@
 """`select_variables`: checks the arguments, runs the chosen method and reports its doubts."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
 from jaxbayes.models.selection._exact import enumerate_models
 from jaxbayes.models.selection._fit import SelectionFit
@@ -15,6 +17,7 @@ from jaxbayes.models.selection._settings import Settings
 from jaxbayes.models.selection._standardise import standardise
 from jaxbayes.models.selection._storage import Result
 from jaxbayes.models.selection._svi import optimise
+from jaxbayes.runtime._fitting import fitting
 
 # How each method runs, and the options that it has no use for.
 _METHODS = {
@@ -39,6 +42,7 @@ def select_variables(
     particles: int = 32,
     sweeps: int | None = None,
     max_variables: int = 256,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> SelectionFit:
     """Find which columns of X belong in a linear regression for y.
@@ -56,6 +60,8 @@ def select_variables(
         particles: In each population.
         sweeps: After the annealing. None takes more until the result has settled.
         max_variables: The arrays of included columns grow as needed, up to this size.
+        checkpoint: A folder in which the run is saved as it goes, and from which it resumes.
+            Raise `sweeps` to extend it.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
     Raises:
@@ -85,7 +91,9 @@ def select_variables(
     warn_of_idle(select_variables, settings, idle)
     table = read_cases(X, y, missing, always)
     data, encoding, rows = standardise(table), table.encoding, len(table.y)
-    inferred = infer(data.design, settings, progress)
+    given = table.x, table.y, table.always
+    with fitting("select_variables", given, asdict(settings), checkpoint, extends="sweeps"):
+        inferred = infer(data.design, settings, progress)
     for doubt in inferred.doubts:
         warn(doubt)
     unused = np.delete(np.array(encoding.names, object), np.r_[data.candidates, data.forced])

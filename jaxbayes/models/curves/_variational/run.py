@@ -14,7 +14,7 @@ from jaxbayes.models.curves._series import Scaling, Series, device_data
 from jaxbayes.models.curves._settings import Settings, choose_prior, starting_capacity
 from jaxbayes.models.curves._variational.family import Approximation
 from jaxbayes.models.curves._variational.optimiser import CurveOptimiser, Problem, Restart
-from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._chains import Chains, Job, Plan
 
 # In units of the ELBO. The last levels only climb.
 COOLING = np.append(np.geomspace(3.5, 1.0, 18), [0.5, 0, 0, 0])
@@ -57,7 +57,7 @@ def anneal(
     settings: Settings,
     rounds_each: int | None,
     progress: bool | None,
-) -> Annealed:
+) -> Plan[Annealed]:
     """Stay hot until the number of features stops growing, then cool."""
     prior = choose_prior(series, scaling, kernels, settings)
     problem = Problem(device_data(series, scaling), prior, COOLING)
@@ -74,7 +74,7 @@ def anneal(
         thin = rounds_each or _rounds_each(features, moves)
         temperatures = COOLING if cooling else np.full_like(COOLING, COOLING[0])
         levels = len(COOLING) if cooling else GROWING_LEVELS
-        run = run_chains(
+        run = yield Job(
             optimiser,
             problem._replace(temperatures=temperatures, first_round=batch.steps, rounds_each=thin),
             batch,

@@ -1,0 +1,54 @@
+"""Chooses and parses the columns of `jaxbayes curve`."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxbayes._errors import InputError
+from jaxbayes.cli._columns import number_or_name
+from jaxbayes.io._cells import parse_numbers, parse_positions
+from jaxbayes.io._tables import Table
+
+
+class Columns(NamedTuple):
+    """Names in the table. `noise_sd` may be a number, and with no `x` the rows are counted."""
+
+    x: str | None
+    y: str
+    noise_sd: str | float | None
+    by: str | None
+
+
+def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
+    x, y, by = (given.get(name) and table.find(given[name]) for name in ("x", "y", "by"))
+    noise_sd = number_or_name(table, given, "noise_sd")
+    if by and by in (x, y, noise_sd):
+        raise InputError(f"{by!r} names the series, so it cannot also hold their values.")
+    others = [name for name in table.cells.columns if name not in (x, y, noise_sd, by)]
+    wanted = [flag for flag, name in (("--x", x), ("--y", y)) if not name]
+    if wanted and (len(others) > len(wanted) or not (y or others)):
+        names = ", ".join(map(repr, table.cells.columns[:20]))
+        raise InputError(f"Give {' and '.join(wanted)} to choose among the columns {names}.")
+    y = table.find(y or others.pop())
+    return Columns(table.find(x or others[0]) if x or others else None, y, noise_sd, by)
+
+
+def parse_columns(
+    cells: pd.DataFrame, delimiter: str, names: Columns, given: dict[str, Any]
+) -> tuple[pd.Series, pd.Series, Any]:
+    """x, y and the noise's sd."""
+    marks, noise_sd = (delimiter, given.get("decimal")), names.noise_sd
+    if isinstance(noise_sd, str):
+        noise_sd = parse_numbers(cells[noise_sd], *marks)
+    y = parse_numbers(cells[names.y], *marks)
+    if names.x is None:
+        rows = cells.groupby(names.by).cumcount() if names.by else range(len(y))
+        return pd.Series(rows, y.index, name="row"), y, noise_sd
+    return parse_positions(cells[names.x], *marks, given.get("date_format")), y, noise_sd
+
+
+def curve_table(fit: Any, x: pd.Series, y: pd.Series) -> pd.DataFrame:
+    """The mean and the band at each distinct x that was fitted."""
+    x = x[y.notna()].dropna().drop_duplicates().sort_values()
+    lower, upper = fit.interval(x)
+    return pd.DataFrame({"x": x, "mean": fit.predict(x), "lower": lower, "upper": upper})

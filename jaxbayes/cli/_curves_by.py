@@ -1,0 +1,123 @@
+"""`jaxbayes curve --by`: a fit for each series of a long table."""
+
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxbayes
+from jaxbayes._errors import FitWarning, InputError
+from jaxbayes.cli._columns import read_named_table
+from jaxbayes.cli._curve_columns import choose_columns, curve_table, parse_columns
+from jaxbayes.cli._files import write_csv
+from jaxbayes.io._cells import parse_names
+from jaxbayes.models.curves._batch import warn_of_troubles
+
+OUTPUTS = ("series.csv", "jumps.csv", "curve.csv", "fits")
+_SERIES_SHOWN = 20
+
+
+class Summary(dict[str, Any]):
+    """A plain dict of JSON values that prints as a report."""
+
+    def __repr__(self) -> str:
+        table = _overview(self["series"])
+        counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
+        # Those that need attention come first.
+        shown = table.sort_values("status", key=lambda s: s == "converged", kind="stable")
+        lines = [f"Curves of {len(table)} series by {self['by']}: {counts}", ""]
+        lines += [shown.drop(columns="reason").head(_SERIES_SHOWN).to_string(index=False)]
+        return "\n".join(
+            lines + [f"and {len(table) - _SERIES_SHOWN} more"] * (len(table) > _SERIES_SHOWN)
+        )
+
+
+class SeriesOfTable:
+    """The series in order of first appearance: their columns, and in time their fits."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        table = read_named_table(given)
+        names = choose_columns(table, given)
+        keys = parse_names(table.cells[names.by], table.cells[names.y] != "")
+        lines = dict(iter(keys[keys != ""].groupby(keys, sort=False)))
+        self.by, self.names = names.by, list(lines)
+        self.columns: dict[str, tuple[Any, ...]] = {}
+        self.errors: dict[str, str] = {}
+        self.fits: dict[str, jaxbayes.CurveFit] = {}
+        try:
+            # The whole column has the best evidence of its decimal mark and its form of date.
+            whole = parse_columns(table.cells, table.delimiter, names, given)
+        except InputError:
+            whole = None
+        for name, own in lines.items():
+            try:
+                self.columns[name] = (
+                    tuple(a.loc[own.index] if isinstance(a, pd.Series) else a for a in whole)
+                    if whole
+                    else parse_columns(table.cells.loc[own.index], table.delimiter, names, given)
+                )
+            except InputError as error:
+                self.errors[name] = str(error)
+
+    def fit(self, **options: Any) -> "SeriesOfTable":
+        xs, ys, sds = ([columns[i] for columns in self.columns.values()] for i in range(3))
+        with warnings.catch_warnings():
+            # These count the series, and here they have names.
+            warnings.filterwarnings("ignore", r"\d+ of \d+ series", FitWarning)
+            fits = jaxbayes.fit_curves(xs, ys, noise_sd=sds, **options)
+        fitted = list(self.columns)
+        self.errors |= {fitted[i]: reason for i, reason in fits.errors.items()}
+        self.fits = {name: fit for name, fit in zip(fitted, fits, strict=True) if fit}
+        if not self.fits:
+            raise InputError(f"No series could be fitted. {next(iter(self.errors.values()), '')}")
+        warn_of_troubles(self.fits, {n: self.errors[n] for n in self.names if n in self.errors})
+        return self
+
+    def summary(self) -> Summary:
+        return self._summary
+
+    @cached_property
+    def _summary(self) -> Summary:
+        each = [
+            {
+                "name": name,
+                **(
+                    self.fits[name].summary() if name in self.fits else {"error": self.errors[name]}
+                ),
+            }
+            for name in self.names
+        ]
+        return Summary(by=self.by, series=each)
+
+    def write(self, folder: Path) -> None:
+        series_path, jumps_path, curve_path, fits_path = (folder / name for name in OUTPUTS)
+        # Numbers, since a series' name may not be one that a file can have.
+        files = {name: f"{i}.jaxbayes" for i, name in enumerate(self.names) if name in self.fits}
+        fits_path.mkdir(exist_ok=True)
+        for name, fit in self.fits.items():
+            fit.save(fits_path / files[name])
+        for path in set(fits_path.glob("*.jaxbayes")) - {
+            fits_path / file for file in files.values()
+        }:
+            if path.stem.isdecimal():
+                path.unlink()
+        table = _overview(self.summary()["series"])
+        write_csv(series_path, table.assign(fit=[files.get(name) for name in self.names]))
+        jumps = {name: fit.jumps() for name, fit in self.fits.items()}
+        curves = {
+            name: curve_table(fit, *self.columns[name][:2]) for name, fit in self.fits.items()
+        }
+        for path, tables in (jumps_path, jumps), (curve_path, curves):
+            write_csv(path, pd.concat(tables, names=["series"]).reset_index("series"))
+
+
+def _overview(series: list[dict[str, Any]]) -> pd.DataFrame:
+    def row(one: dict[str, Any]) -> list[Any]:
+        if "error" in one:
+            return [one["name"], "not fitted", "", "", one["error"]]
+        status = "converged" if one["converged"] else "doubtful"
+        return [one["name"], status, one["rows"], len(one["jumps"]), " ".join(one["warnings"])]
+
+    return pd.DataFrame(map(row, series), columns=["series", "status", "rows", "jumps", "reason"])

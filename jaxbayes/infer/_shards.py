@@ -1,0 +1,27 @@
+"""Sums over data rows that may be dealt out among devices. On one device they change nothing."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+ROWS = "rows"
+
+
+def shard_count() -> int:
+    return lax.axis_size(ROWS) if _sharded() else 1
+
+
+def own_blocks(below: ArrayLike) -> Array:
+    """How many of the first blocks of rows this device has. They are dealt out in turn."""
+    if not _sharded():
+        return jnp.asarray(below)
+    return (shard_count() - 1 - lax.axis_index(ROWS) + below) // shard_count()
+
+
+def across_shards(sums: PyTree) -> PyTree:
+    return lax.psum(sums, ROWS) if _sharded() else sums
+
+
+def _sharded() -> bool:
+    return ROWS in jax.sharding.get_abstract_mesh().manual_axes

@@ -1,0 +1,159 @@
+"""`fit_curves`: many series at once, in buckets of like length and within a memory budget."""
+
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbayes._errors import FitWarning, InputError, check_integer, in_brief, warn
+from jaxbayes.io._archive import PathLike
+from jaxbayes.models.curves._api import checked, fit_curve, fitting_curves
+from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._fit import CurveFit
+from jaxbayes.models.curves._inference import infer
+from jaxbayes.models.curves._kernels import Kernel, Kernels
+from jaxbayes.models.curves._series import Series, read_series
+from jaxbayes.models.curves._settings import Settings, starting_capacity
+from jaxbayes.models.curves._storage import Result
+from jaxbayes.runtime._buckets import padded_size
+from jaxbayes.runtime._chains import Plan, follow, progress_bar
+
+# Generous bytes for a slot in a draw, which is held thrice while chunks are joined, and for a row.
+_SLOT_BYTES, _ROW_BYTES = 96, 512
+
+
+class CurveFits(list[CurveFit | None]):
+    """A fit for each series, or None where there is a reason in `errors`, by position."""
+
+    errors: dict[int, str]
+
+    def __repr__(self) -> str:
+        doubtful = sum(not fit.converged for fit in self if fit)
+        return f"Curves of {len(self)} series: {doubtful} doubtful, {len(self.errors)} not fitted"
+
+
+def fit_curves(
+    xs: Any,
+    ys: Any,
+    method: str = "rjmcmc",
+    dictionary: str | Kernel | Sequence[str | Kernel] = "kernels",
+    noise: str = "gaussian",
+    seed: int = 0,
+    *,
+    noise_sd: Any = None,
+    max_megabytes: int = 2000,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> CurveFits:
+    """Fit a curve to each of many series, as `fit_curve` would. Their lengths may differ.
+
+    Args:
+        xs: A column for each series, or one for them all.
+        ys: A list of columns, an array with a row for each series, or a table with a column each.
+        noise_sd: None, one number, or for each series a number, a column or None.
+        max_megabytes: Series go together for as long as their working arrays fit in this.
+        method, dictionary, noise, seed, checkpoint, progress, options: As for `fit_curve`.
+
+    Raises:
+        InputError: An argument cannot be used. A bad series does not raise: its fit is None, and
+            the result's `errors` say why.
+
+    Warns:
+        FitWarning: Once for each of these: series were not fitted, lost rows, or are doubtful.
+    """
+    check_integer("max_megabytes", max_megabytes, 1)
+    settings = _read_options(options | {"method": method, "noise": noise, "seed": seed})
+    kernels, (usable, errors) = resolve_dictionary(dictionary), _read_all(xs, ys, noise_sd)
+    total, fitted = len(usable) + len(errors), {}
+
+    def bucket(number: int) -> int:
+        return padded_size(len(usable[number].x))
+
+    with (
+        fitting_curves("fit_curves", map(usable.get, range(total)), kernels, settings, checkpoint),
+        progress_bar(progress, "fitting", "series", len(usable)) as bar,
+    ):
+        for rows, numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
+            plans = ((i, _attempt(usable[i], kernels, settings)) for i in numbers)
+            at_once = max(int(max_megabytes) * 10**6 // _working_bytes(rows, settings), 1)
+            for number, result in follow(plans, at_once):
+                if isinstance(result, str):
+                    errors[number] = result
+                else:
+                    fitted[number] = CurveFit(result)
+                bar.update()
+    fits = CurveFits(map(fitted.get, range(total)))
+    fits.errors = dict(sorted(errors.items()))
+    warn_of_troubles(dict(sorted(fitted.items())), fits.errors)
+    return fits
+
+
+def warn_of_troubles(fits: Mapping[Any, CurveFit], errors: Mapping[Any, str]) -> None:
+    """One warning for each kind of trouble, however many series have it."""
+    results = {key: fit._result for key, fit in fits.items()}
+    troubles: dict[str, Mapping[Any, Any]] = {
+        "could not be fitted": errors,
+        "lost rows with a missing value": {k: r.series.rows_dropped for k, r in results.items()},
+        "gave a doubtful fit": {key: " ".join(result.doubts) for key, result in results.items()},
+    }
+    for what, reasons in troubles.items():
+        if keys := list(filter(reasons.get, reasons)):
+            why = f" The first: {reasons[keys[0]]}" * isinstance(reasons[keys[0]], str)
+            warn(f"{len(keys)} of {len(fits) + len(errors)} series {what}: {in_brief(keys)}.{why}")
+
+
+def _read_options(given: dict[str, Any]) -> Settings:
+    names = [field.name for field in fields(Settings)]
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(f"fit_curves has no option {unknown[0]!r}. It takes those of fit_curve.")
+    values = (fit_curve.__kwdefaults__ or {}) | given
+    return checked(Settings(**{name: values[name] for name in names}))
+
+
+def _read_all(xs: Any, ys: Any, noise_sd: Any) -> tuple[dict[int, Series], dict[int, str]]:
+    values, places = _each("ys", ys), _each("xs", xs)
+    if values and all(map(pd.api.types.is_scalar, values)):
+        raise InputError("ys must hold a column for each series. For one series, use fit_curve.")
+    if places and all(map(pd.api.types.is_scalar, places)):
+        places = [xs] * len(values)
+    one_sd = pd.api.types.is_scalar(noise_sd) or getattr(noise_sd, "ndim", 1) == 0
+    sds = [noise_sd] * len(values) if one_sd else _each("noise_sd", noise_sd)
+    for name, given in ("xs", places), ("noise_sd", sds):
+        if len(given) != len(values):
+            raise InputError(f"ys has {len(values)} series but {name} has {len(given)}.")
+    usable, errors = {}, {}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        for number, columns in enumerate(zip(places, values, sds, strict=True)):
+            try:
+                usable[number] = read_series(*columns)
+            except InputError as error:
+                errors[number] = str(error)
+    return usable, errors
+
+
+def _each(name: str, values: Any) -> list[Any]:
+    if isinstance(values, pd.DataFrame):
+        return [column for _, column in values.items()]
+    if isinstance(values, str | Mapping) or not np.iterable(values):
+        raise InputError(f"{name} must be a list of columns; got {type(values).__name__}.")
+    return list(np.asarray(values) if hasattr(values, "devices") else values)
+
+
+def _attempt(series: Series, kernels: Kernels, settings: Settings) -> Plan[Result | str]:
+    try:
+        return (yield from infer(series, kernels, settings, progress=False))
+    except (ArithmeticError, ValueError) as error:
+        return f"The fit failed: {error}."
+
+
+def _working_bytes(rows: int, settings: Settings) -> int:
+    slots = min(starting_capacity(rows), settings.max_features)
+    lanes = settings.chains * len(settings.temperatures)
+    if "variational" in (settings.method, settings.start):
+        lanes = max(lanes, 16 * settings.restarts)
+    return settings.chains * settings.draws * slots * _SLOT_BYTES + lanes * rows * _ROW_BYTES

@@ -1,0 +1,118 @@
+"""Several processes on one fit. Nothing here opens a socket until `join_cluster` is called."""
+
+import hashlib
+import json
+import os
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jaxtyping import PyTree
+
+from jaxbayes._errors import InputError, check_integer
+from jaxbayes.runtime._devices import local_devices, usable_cores
+from jaxbayes.runtime._slurm import Place, place_in_step
+
+_ADDRESS = re.compile(r"(\S+):(\d{1,5})")
+_ONE_INTERFACE = re.compile(r"localhost|[\d.]+|\[.*]")
+
+
+class Team(NamedTuple):
+    """`cores` is the fewest that any process has, so that all plan their work alike."""
+
+    processes: int
+    process: int
+    cores: int
+
+
+_joined: Team | None = None
+
+
+def join_cluster(
+    coordinator: str = "slurm",
+    processes: int | None = None,
+    process: int | None = None,
+    *,
+    timeout: int = 100,
+) -> int:
+    """Share every later fit among several processes, and return this one's number, from 0.
+
+    Call it before anything else uses JAX. Every process must then make the same fits in the same
+    order, and each gets the whole result. If `jax.distributed` is already running, it is used.
+
+    Args:
+        coordinator: "slurm" under `srun`, or else the "host:port" at which process 0 is to listen.
+        processes, process: With a host and port: how many there are, and which this is.
+        timeout: Seconds to wait for the others at the start, and for word from one that is silent.
+    """
+    global _joined
+    check_integer("timeout", timeout, 1)
+    if not jax.distributed.is_initialized():
+        _connect(_find_place(coordinator, processes, process), int(timeout))
+    if len({len(jax.local_devices(p)) for p in range(jax.process_count())}) > 1:
+        raise InputError("The processes have different numbers of devices. Give each as many.")
+    cores = multihost_utils.process_allgather(np.int32(usable_cores()))
+    _joined = Team(jax.process_count(), jax.process_index(), int(cores.min()))
+    return _joined.process
+
+
+def team() -> Team:
+    return _joined or Team(1, 0, usable_cores())
+
+
+def all_devices() -> tuple[jax.Device, ...]:
+    return tuple(jax.devices()) if team().processes > 1 else local_devices()
+
+
+def gather(tree: PyTree) -> list[PyTree]:
+    """Every process's tree of NumPy arrays, which must be alike in shape. It is one message."""
+    if team().processes == 1:
+        return [tree]
+    leaves, structure = jax.tree.flatten(tree)
+    message = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
+    ends = np.cumsum([leaf.nbytes for leaf in leaves])
+    return [
+        jax.tree.unflatten(
+            structure,
+            [
+                np.frombuffer(part.tobytes(), leaf.dtype).reshape(leaf.shape)
+                for part, leaf in zip(np.split(received, ends[:-1]), leaves, strict=True)
+            ],
+        )
+        for received in multihost_utils.process_allgather(message)
+    ]
+
+
+def all_agree(facts: Any) -> bool:
+    """Whether every process has the same JSON value. It waits for them all."""
+    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).digest()
+    return all(each.tobytes() == digest for each in gather(np.frombuffer(digest, np.uint8)))
+
+
+def _find_place(coordinator: str, processes: Any, process: Any) -> Place:
+    if coordinator == "slurm":
+        if (processes, process) != (None, None):
+            raise InputError("Under SLURM, srun sets `processes` and `process`. Leave them out.")
+        return place_in_step(os.environ)
+    address = _ADDRESS.fullmatch(coordinator) if isinstance(coordinator, str) else None
+    if not (address and 0 < int(address[2]) < 2**16):
+        raise InputError(f"The coordinator must be 'slurm' or HOST:PORT; got {coordinator!r}.")
+    check_integer("`processes`", processes, 1)
+    check_integer("`process`", process, 0, processes - 1)
+    return Place(coordinator, int(processes), int(process))
+
+
+def _connect(place: Place, timeout: int) -> None:
+    # JAX would catch SIGTERM for a service of its own, and the process would not stop.
+    jax.config.update("jax_enable_preemption_service", False)
+    # A host's name may mean loopback on that host itself, so only an address narrows the listening.
+    narrow = _ONE_INTERFACE.fullmatch(place.coordinator.rpartition(":")[0])
+    jax.distributed.initialize(
+        *place,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=place.coordinator if narrow else None,
+        initialization_timeout=timeout,
+        heartbeat_timeout_seconds=timeout,
+    )

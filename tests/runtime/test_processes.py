@@ -1,0 +1,196 @@
+"""Real processes: several devices, two hosts on loopback, and runs that are killed."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import workloads as w
+
+import jaxbayes as jb
+from jaxbayes.runtime._slurm import Place, place_in_step
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
+
+# Chains do the same arithmetic anywhere. Sums over rows round otherwise, and SMC then resamples so.
+TOLERANCES = {"deconvolution": 5e-3, "density": 1e-3, "selection": 1e-6, "smc": 0.15, "svi": 1e-4}
+TOLERANCES["precise_curves"] = 1e-6
+
+
+@pytest.fixture
+def launch(tmp_path, tmp_path_factory):
+    """Starts Python in the test's folder, and leaves no process behind."""
+    started = []
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled")}
+
+    def launch(*arguments, **variables):
+        started.append(
+            subprocess.Popen(
+                [sys.executable, *map(str, arguments)],
+                cwd=tmp_path,
+                env=os.environ | cache | {"JAX_PLATFORMS": "cpu"} | variables,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+        )
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+@pytest.fixture
+def command(tmp_path):
+    pd.DataFrame(dict(zip("xy", w.step_series(50, 0), strict=True))).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    return ["-m", "jaxbayes", "curve", "a.csv", "--chains=3", "--checkpoint=run"]
+
+
+def output_of(process):
+    out, err = process.communicate(timeout=1200)
+    assert process.returncode == 0, err
+    return out
+
+
+def wait_for_a_save(folder, process):
+    """Past the first file, which holds no draws."""
+    wanted = max(len(list(folder.glob("*.checkpoint"))), 1) + 1
+    while len(list(folder.glob("*.checkpoint"))) < wanted:
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
+
+
+def assert_agrees_with_one_device(path):
+    results = dict(np.load(path))
+    layouts = set(results.pop("layouts"))
+    for name, found in results.items():
+        expected = getattr(w, name)()
+        np.testing.assert_allclose(found, expected, 0, TOLERANCES.get(name, 0), err_msg=name)
+    return layouts
+
+
+@pytest.mark.quick
+def test_four_devices_agree_with_one_and_only_rows_need_collectives(launch, tmp_path):
+    output_of(launch(w.__file__, "four.npz", JAX_NUM_CPU_DEVICES="4"))
+    by_lanes = "curve", "curves", "precise_curves", "selection", "stochastic", "density"
+    assert assert_agrees_with_one_device(tmp_path / "four.npz") == {
+        *(f"{name}: 4 by lanes" for name in by_lanes),
+        *(f"{name}: 4 by rows, talking" for name in ("deconvolution", "density")),
+    }
+
+
+def test_two_processes_agree_with_one(launch, tmp_path, port):
+    for process in [launch(w.__file__, f"{i}.npz", f"127.0.0.1:{port}", i) for i in range(2)]:
+        output_of(process)
+    first, second = (dict(np.load(tmp_path / f"{i}.npz")) for i in range(2))
+    np.testing.assert_equal(first, second)
+    assert assert_agrees_with_one_device(tmp_path / "0.npz") == {
+        f"{name}: 2 by rows, talking" for name in ("deconvolution", "density")
+    }
+
+
+def test_a_run_killed_at_random_moments_ends_with_the_same_draws(launch, command, tmp_path):
+    # Saves come every tenth of a second, so that kills fall in warm-up, in sampling and in saves.
+    hurried = (
+        "import sys, jaxbayes.runtime._checkpoint as c, jaxbayes.cli._main as m;"
+        "c.MOST_SECONDS = 0.1; sys.exit(m.main())"
+    )
+    options = {"warmup": 6000, "draws": 1000, "thin": 80}
+    flags = [*command[2:], *(f"--{name}={value}" for name, value in options.items()), "--out=out"]
+    endings = [signal.SIGKILL] * 4 + [signal.SIGTERM]
+    for ending, delay in zip(endings, np.random.default_rng(0).uniform(0, 0.3, 5), strict=True):
+        wait_for_a_save(tmp_path / "run", process := launch("-c", hurried, *flags))
+        time.sleep(delay)
+        process.send_signal(ending)
+        assert process.wait(60) == (143 if ending == signal.SIGTERM else -ending)
+    output_of(launch("-c", hurried, *flags))
+    expected = jb.fit_curve(*w.step_series(50, 0), chains=3, **options)
+    assert jb.load(tmp_path / "out/fit.jaxbayes").features().equals(expected.features())
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_one_process_dies_the_other_exits_with_an_error(
+    launch, command, port, tmp_path, victim
+):
+    flags = *command, "--warmup=100000000", f"--cluster=127.0.0.1:{port}", "--processes=2"
+    processes = [launch(*flags, f"--process={i}") for i in range(2)]
+    wait_for_a_save(tmp_path / "run", processes[0])
+    processes[victim].kill()
+    assert processes[1 - victim].wait(150) != 0
+
+
+def under_slurm(task, port):
+    job = {"JOB_ID": 1, "STEP_NODELIST": "127.0.0.1", "STEP_NUM_NODES": 1, "STEP_NUM_TASKS": 2}
+    variables = {f"SLURM_{k}": str(v) for k, v in (job | {"PROCID": task, "LOCALID": task}).items()}
+    return variables | {"JAX_COORDINATOR_PORT": str(port)}
+
+
+def test_under_slurm_one_process_writes_and_a_lone_one_can_extend(launch, command, port, tmp_path):
+    flags = [*command, "--warmup=100", "--thin=1", "--json"]
+    shared = [*flags, "--draws=50", "--cluster=slurm", "--out=out"]
+    first, second = map(output_of, [launch(*shared, **under_slurm(i, port)) for i in range(2)])
+    assert json.loads(first)["jumps"][0]["location"] == pytest.approx(19.5, abs=0.5)
+    assert second == ""
+    np.testing.assert_array_equal(jb.load(tmp_path / "out/fit.jaxbayes").curves([5, 30]), w.curve())
+    output_of(launch(*flags, "--draws=75", "--out=longer"))
+    longer = jb.load(tmp_path / "longer/fit.jaxbayes")
+    np.testing.assert_array_equal(longer.curves([5, 30]), w.curve(draws=75))
+
+
+def test_processes_with_different_settings_are_refused(launch, command, port):
+    flags = *command, f"--cluster=127.0.0.1:{port}", "--processes=2"
+    processes = [launch(*flags, f"--process={i}", f"--seed={i}") for i in range(2)]
+    errors = [process.communicate(timeout=150)[1] for process in processes]
+    assert all(process.returncode for process in processes)
+    assert "different data or settings" in errors[0]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "extra", "gpus"),
+    [
+        (8, {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, None),
+        (2, {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [3]),
+        (2, {"CUDA_VISIBLE_DEVICES": "0"}, None),
+        (2, {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_GPUS_PER_TASK": "2"}, None),
+    ],
+)
+def test_a_task_takes_its_nodes_gpus_or_its_own(nodes, extra, gpus):
+    step = {"JOB_ID": 4097, "STEP_NODELIST": "gpu[07-12,15],big1", "STEP_NUM_NODES": nodes}
+    step |= {"STEP_NUM_TASKS": 8, "PROCID": 7, "LOCALID": 3}
+    variables = {f"SLURM_{name}": str(value) for name, value in step.items()}
+    assert place_in_step(variables | extra) == Place("gpu07:61441", 8, 7, gpus)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ((), "SLURM_JOB_ID is not set"),
+        (("slurm", 2, 0), "srun sets"),
+        (("127.0.0.1",), "HOST:PORT"),
+        (("127.0.0.1:99999", 2, 0), "HOST:PORT"),
+        (("127.0.0.1:1",), "`processes` must be"),
+        (("127.0.0.1:1", 2, 2), "`process` must be a whole number from 0 to 1"),
+    ],
+)
+def test_bad_settings_are_named_before_anything_connects(monkeypatch, arguments, reason):
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    monkeypatch.setattr("jax.distributed.initialize", pytest.fail)
+    with pytest.raises(jb.InputError, match=reason):
+        jb.join_cluster(*arguments)

@@ -1,0 +1,115 @@
+"""Small fits of every kind, which tests run on different layouts. As a script it saves them.
+
+python workloads.py OUT [COORDINATOR PROCESS]
+"""
+
+import re
+import sys
+import warnings
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from helpers import as_on_a_gpu
+from numpyro.infer.autoguide import AutoNormal
+
+import jaxbayes as jb
+from jaxbayes.runtime import _sharded, _tasks
+
+SHORT = {"warmup": 100, "draws": 50, "thin": 1, "chains": 3}
+
+
+def step_series(rows, seed):
+    x = np.arange(rows)
+    return x, 3.0 * (x >= 20) + np.random.default_rng(seed).normal(0, 0.3, rows)
+
+
+def regression(rows, columns):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, columns))
+    return x, np.where(x[:, 0] > 0, 2 - x[:, 1], x[:, 1] / 2) + rng.normal(0, 0.3, rows)
+
+
+def measurements(rows):
+    rng = np.random.default_rng(0)
+    sds = rng.uniform(0.1, 0.6, rows)
+    return rng.choice([-2, 2], rows) + rng.normal(0, np.hypot(0.7, sds)), sds
+
+
+def normal_mean(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal()), 1), obs=y)
+
+
+def curve(**options):
+    return jb.fit_curve(*step_series(50, 0), **SHORT | options).curves([5, 30])
+
+
+def curves(**options):
+    xs, ys = zip(*(step_series(40 + i, i) for i in range(5)), strict=True)
+    return np.array([fit.curves([5, 30]) for fit in jb.fit_curves(xs, ys, **SHORT | options)])
+
+
+def selection(**options):
+    fit = jb.select_variables(*regression(60, 8), **{"chains": 3, "sweeps": 40} | options)
+    return fit.inclusion_probabilities.to_numpy()
+
+
+def deconvolution(**options):
+    y, sds = measurements(3000)
+    return jb.deconvolve(y, error_sd=sds, **options).pdf(np.linspace(-4, 4, 9))
+
+
+def stochastic(**options):
+    fit = jb.deconvolve(measurements(300)[0], None, 0.4, method="stochastic", restarts=5, **options)
+    return fit.pdf(np.linspace(-4, 4, 9))
+
+
+def density(**options):
+    """Eleven blocks of rows in minibatches of three, so that these wrap round unevenly."""
+    x, y = regression(2700, 2)
+    return jb.fit_density_regression(x, y, 2, batch_size=768, **options).log_prob(x[:50], y[:50])
+
+
+def smc():
+    result = jb.smc(normal_mean, 3.0, particles=1001)
+    return np.array([result.log_evidence, result.samples["mean"].mean()])
+
+
+def svi():
+    return jb.svi(normal_mean, AutoNormal(normal_mean), 3.0, restarts=5, steps=20).elbos
+
+
+def precise_curves():
+    """In float64, so that rounding does not send vmapped chains another way."""
+    with jax.enable_x64():
+        return curves()
+
+
+def main(out, coordinator=None, process=None):
+    warnings.simplefilter("ignore", jb.FitWarning)
+    if coordinator:
+        jb.join_cluster(coordinator, 2, int(process))
+    _tasks.LEAST_BLOCKS_EACH = 1
+    results, seen, compile_program = {}, set(), _sharded._program
+
+    def watched(sampler, mesh, *shapes):
+        program = compile_program(sampler, mesh, *shapes)
+        talks = re.search(
+            r"all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program.as_text()
+        )
+        seen.add(f"{fit.__name__}: {mesh.size} by {mesh.axis_names[0]}" + ", talking" * bool(talks))
+        return program
+
+    watched.cache_clear, _sharded._program = compile_program.cache_clear, watched
+    for fit in curve, curves, selection, deconvolution, stochastic, density:
+        results[fit.__name__] = fit()
+    if not coordinator:
+        results |= {"smc": smc(), "svi": svi()}
+        with as_on_a_gpu():
+            results["precise_curves"] = (fit := precise_curves)()
+    np.savez(out, **results, layouts=sorted(seen))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
