@@ -1,4 +1,4 @@
-"""Makes an environment for this checkout, then runs the example, the tests or the linters.
+"""Makes an environment for this checkout, then runs the example, tests, linters or a GPU check.
 
 It needs only Python 3.11 or later. Each version of Python gets its own .venv-X.Y folder.
 """
@@ -63,8 +63,22 @@ def lint(arguments: list[str]) -> None:
     call("lint-imports")
 
 
+def gpu(arguments: list[str]) -> None:
+    """The first argument is the extra that suits the driver, and the rest go to pytest."""
+    if arguments[:1] not in (["cuda12"], ["cuda13"], ["installed"]):
+        sys.exit("Give cuda12 or cuda13, whichever suits the driver, or installed to add neither.")
+    install("test" if arguments[0] == "installed" else f"test,{arguments[0]}")
+    # Otherwise the first of the tests' processes takes most of the GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    call("jaxbayes", "doctor")
+    try:
+        test(arguments[1:])
+    finally:
+        call("python", "scripts/device_speed.py")
+
+
 def main() -> None:
-    tasks = {task.__name__: task for task in (example, test, lint)}
+    tasks = {task.__name__: task for task in (example, test, lint, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the task")

@@ -60,7 +60,9 @@ main(["curve", "--help"])
     assert out.endswith("False\n")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/engines.md", "notebooks/curves.ipynb"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/engines.md", "docs/clusters.md", "notebooks/curves.ipynb"]
+)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     text = (ROOT / page).read_text(encoding="utf-8")
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)

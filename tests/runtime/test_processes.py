@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 import workloads as w
 
 import jaxbayes as jb
+from jaxbayes.cli._main import main
 from jaxbayes.runtime._slurm import Place, place_in_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
@@ -152,6 +154,21 @@ def test_under_slurm_one_process_writes_and_a_lone_one_can_extend(launch, comman
     output_of(launch(*flags, "--draws=75", "--out=longer"))
     longer = jb.load(tmp_path / "longer/fit.jaxbayes")
     np.testing.assert_array_equal(longer.curves([5, 30]), w.curve(draws=75))
+
+
+def test_the_slurm_script_runs_the_shipped_config(tmp_path, monkeypatch):
+    root, srun = Path(__file__).parents[2], tmp_path / "srun"
+    srun.write_text('#!/bin/sh\nprintf "%s\\n" "$@"')
+    srun.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    script = ["bash", root / "scripts/cluster.sbatch", root / "configs/cluster.toml"]
+    words = subprocess.check_output(script, text=True).splitlines()
+    joined = []
+    monkeypatch.setattr(jb, "join_cluster", lambda *place: joined.append(place))
+    folders = [f"--{name}={tmp_path / name}" for name in ("out", "checkpoint")]
+    assert main([*words[words.index("jaxbayes") + 1 :], *folders]) == 0
+    assert joined == [("slurm", None, None)]
+    assert jb.load(tmp_path / "out/fit.jaxbayes").summary()["settings"]["chains"] == 8
 
 
 def test_processes_with_different_settings_are_refused(launch, command, port):
