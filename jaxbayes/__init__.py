@@ -1,6 +1,7 @@
 """Bayesian inference in JAX for problems whose size is itself unknown.
 
-The names in `__all__`, here and in `jaxbayes.infer`, are the whole public interface.
+The names in `__all__`, here and in `jaxbayes.infer` and `jaxbayes.estimators`, are the whole
+public interface.
 """
 
 import importlib

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import pytest
 
 import jaxbayes as jb
 
+SAVED = Path(__file__).parents[1] / "saved"
+
 pytestmark = pytest.mark.quick
-VERSION_1 = Path(__file__).parents[1] / "saved/curve-v1.jaxbayes"
+VERSION_1 = SAVED / "curve-v1.jaxbayes"
 
 
 def rewritten(folder, name, content, path=VERSION_1):
@@ -28,6 +31,12 @@ def test_a_loaded_fit_is_the_fit_that_was_saved(step_fit, tmp_path):
     pd.testing.assert_frame_equal(loaded.features(), step_fit.features())
     np.testing.assert_array_equal(loaded.curves([5, 50]), step_fit.curves([5, 50]))
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.jaxbayes")), ids=lambda path: path.stem)
+def test_a_fit_can_be_pickled_for_another_process(path):
+    fit = jb.load(path)
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
 def test_a_file_of_format_version_1_still_opens_whole():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, SupportsIndex
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -35,6 +36,16 @@ class Kernel:
         if not all(map(math.isfinite, edges)):
             raise InputError(f"edges must be a sequence of finite numbers; got {self.edges!r}.")
         object.__setattr__(self, "edges", edges)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """A built-in profile cannot be pickled, so it goes by name."""
+        if BUILT_IN.get(self.name) is self:
+            return _built_in, (self.name,)
+        return super().__reduce_ex__(protocol)
+
+
+def _built_in(name: str) -> Kernel:
+    return BUILT_IN[name]
 
 
 # Saved fits refer to these by name, so a profile may never change.

@@ -36,6 +36,9 @@ class Wavelet(Kernel):
             )
         super().__init__(name, _profile(name), (-0.5, 0, 0.5) if name == "db1" else ())
 
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Wavelet, (self.name,)
+
     def __repr__(self) -> str:
         return f"Wavelet({self.name!r})"
 

@@ -1,0 +1,70 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import jaxbayes as jb
+from jaxbayes.estimators import CurveRegressor, DensityRegressor, SelectionRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.normal(size=(90, 4)), columns=list("abcd"))
+Y = 3 * X["a"] + RNG.normal(0, 0.5, 90)
+FOLDS = KFold(3, shuffle=True, random_state=0)
+SHORT = {"warmup": 200, "draws": 100, "thin": 1, "chains": 2}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "columns"),
+    [
+        (CurveRegressor(options=SHORT), ["a"]),
+        (SelectionRegressor(), list(X)),
+        (DensityRegressor(experts=1), list(X)),
+    ],
+)
+def test_it_keeps_scikit_learns_contract(estimator, columns):
+    rows = X[columns]
+    with pytest.raises(NotFittedError):
+        estimator.predict(rows)
+    # The true line explains 97%.
+    assert (
+        cross_val_score(make_pipeline(StandardScaler(), estimator), rows, Y, cv=FOLDS).mean() > 0.9
+    )
+    fitted = clone(estimator).set_params(seed=5).fit(rows[:60], Y[:60])
+    assert fitted.fit_.summary()["settings"]["seed"] == 5
+    assert list(fitted.feature_names_in_) == columns
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(fitted)).predict(rows), fitted.predict(rows)
+    )
+    with pytest.raises(ValueError, match="feature names"):
+        fitted.predict(rows.rename(columns=str.upper))
+
+
+def test_selection_is_a_transformer_too_and_keeps_a_column_of_text_whole():
+    pipeline = make_pipeline(SelectionRegressor("exact"), LinearRegression()).fit(X, Y)
+    assert list(pipeline[0].get_feature_names_out()) == ["a"]
+    assert pipeline[1].coef_ == pytest.approx([3], abs=0.2)
+    table = X.assign(colour=["red", "green", "blue"] * 30)
+    selector = SelectionRegressor("exact").set_output(transform="pandas")
+    kept = selector.fit_transform(table, Y + 5 * (table["colour"] == "red"))
+    pd.testing.assert_frame_equal(kept, table[["a", "colour"]])
+
+
+def test_a_density_is_scored_by_its_log():
+    scores = cross_val_score(
+        DensityRegressor(1), X, Y, cv=FOLDS, scoring=DensityRegressor.log_score
+    )
+    assert scores.mean() == pytest.approx(-np.log(0.5 * np.sqrt(2 * np.pi * np.e)), abs=0.2)
+
+
+def test_a_curve_takes_one_column():
+    with pytest.raises(jb.InputError, match="X has 4 columns"):
+        CurveRegressor().fit(X, Y)
