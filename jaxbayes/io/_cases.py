@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbayes._errors import InputError, in_brief, warn
 from jaxbayes.io._columns import check_same_order, column_label, read_numbers
+from jaxbayes.io._memory import check_memory
 from jaxbayes.io._predictors import Encoding, Name, as_table, learn_encoding
 
 MIN_ROWS = 5
@@ -33,7 +34,11 @@ def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
         _refuse_or_report_labels(encoding.labels, forced)
     if not encoding.sources:
         raise InputError("X has no columns that could predict y.")
-    matrix, names = encoding.matrix("X", frame), encoding.names
+    names, widest = encoding.names, max(encoding.sources, key=lambda source: len(source.names))
+    if widest.levels:
+        cure = f"Leave out {widest.name!r}, which has {len(widest.levels)} levels, or merge them."
+        check_memory(16 * len(frame) * len(names), "An indicator for each level of text", cure)
+    matrix = encoding.matrix("X", frame)
 
     # The extremes show missing and infinite values too, in two passes over a matrix that is whole.
     keep = ~np.isnan(response)

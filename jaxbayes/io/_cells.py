@@ -1,20 +1,67 @@
 """Reads a column of text as numbers or dates. What could be read two ways is an error."""
 
+import difflib
 import re
+import unicodedata
 import warnings
+from contextlib import suppress
 
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from jaxbayes._errors import InputError
+from jaxbayes._errors import InputError, in_brief
 
 MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "\\n"}
 MISSING |= {"nan", "nat", "null", "none", "missing"}
+
+# Cells by the line of the file that they are on.
+Rows = dict[int, list[str]]
+
+_LOOKS_LIKE_A_VALUE = re.compile(r"[-+(]?[.,]?\d[\d\s.,:/'\u2019+\-eETZ)]*")
+# Accountants write (2.5) or 2.5- for a negative number.
+_NEGATIVE = re.compile(r"^(?:\((\d.*)\)|(\d.*)-)$")
+# The minus sign, and the full-width forms of East Asian keyboards.
+_AS_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_DURATION = r"(?:-?\d+ days?,? \+?)?\d+:\d\d:\d\d(?:\.\d+)?"
+
+
+class TypedNumber(str):
+    """A cell that its file marks as a number, and so reads the same under either decimal mark."""
+
+
+class TypedDate(str):
+    """A cell that its file marks as a date. It is in ISO 8601, whatever form was asked for."""
+
+
+def tidy(cell: str) -> str:
+    return cell.strip().strip("\ufeff\u200b")
+
+
+def has_a_value(row: list[str]) -> bool:
+    return any(_LOOKS_LIKE_A_VALUE.fullmatch(cell.translate(_AS_ASCII)) for cell in row)
+
+
+def name_key(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def find_name(name: str, names: list[str], kind: str) -> str:
+    """This very name; failing that, the one that differs in case or spaces alone."""
+    matches = [n for n in names if n == name] or [n for n in names if name_key(n) == name_key(name)]
+    if len(matches) > 1:
+        raise InputError(f"{len(matches)} {kind}s are named {name!r}. Rename all but one.")
+    if not matches:
+        by_key = {name_key(n): n for n in names}
+        near = [by_key[key] for key in difflib.get_close_matches(name_key(name), by_key)]
+        raise InputError(f"No {kind} is named {name!r}. Try {in_brief(near or names, 20)}.")
+    return matches[0]
 
 
 def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None = None) -> pd.Series:
     """`decimal` is the decimal mark; None works it out from the column."""
     text = _present(cells)
+    if decimal != "," and delimiter != ";" and (plain := _as_plain_numbers(text)) is not None:
+        return plain.reindex(cells.index)
     readings = {mark: _as_numbers(text, mark) for mark in decimal or ".,"}
     complete = [mark for mark, values in readings.items() if values.notna().all()]
     if not complete:
@@ -32,9 +79,14 @@ def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None = None) 
 
 
 def parse_numbers_or_text(cells: pd.Series, delimiter: str, decimal: str | None) -> pd.Series:
-    """Whichever most of the column is. Among words, "none" is a level like any other."""
+    """Whichever most of the column is."""
     if _mostly_numbers(_present(cells)):
         return parse_numbers(cells, delimiter, decimal)
+    return parse_levels(cells)
+
+
+def parse_levels(cells: pd.Series) -> pd.Series:
+    """Among words, "none" is a level like any other."""
     return cells.mask(cells.str.casefold().isin(MISSING - {"none"}))
 
 
@@ -48,10 +100,16 @@ def parse_names(cells: pd.Series, needed: pd.Series) -> pd.Series:
 def parse_positions(
     cells: pd.Series, delimiter: str, decimal: str | None = None, date_format: str | None = None
 ) -> pd.Series:
-    """Numbers or dates, whichever most of the column is."""
+    """Numbers, dates or durations, whichever most of the column is."""
     text = _present(cells)
+    if all(isinstance(cell, TypedDate) for cell in text):
+        date_format = None
     if date_format is None and _mostly_numbers(text):
         return parse_numbers(cells, delimiter, decimal)
+    # pandas refuses a subclass of str.
+    text = text.map(str).astype(object)
+    if date_format is None and text.str.fullmatch(_DURATION).all():
+        return pd.to_timedelta(text).reindex(cells.index)
     readings = [_as_dates(text, f) for f in ([date_format] if date_format else _formats(text))]
     complete = [dates for dates in readings if dates.notna().all()]
     if not complete:
@@ -74,6 +132,8 @@ def _present(cells: pd.Series) -> pd.Series:
 
 
 def _mostly_numbers(text: pd.Series) -> bool:
+    if _as_plain_numbers(text) is not None:
+        return True
     numeric = _as_numbers(text, ".").notna() | _as_numbers(text, ",").notna()
     return 2 * numeric.sum() >= len(text)
 
@@ -83,6 +143,14 @@ def _where(text: pd.Series, flagged: pd.Series) -> str:
     return f"Column {text.name!r} has {text[line]!r} on line {line}"
 
 
+def _as_plain_numbers(text: pd.Series) -> pd.Series | None:
+    """The usual case, at a tenth of the cost."""
+    if re.fullmatch(r"[-+.\deE]*", "".join(text.to_numpy()), re.ASCII):
+        with suppress(ValueError):
+            return text.astype(float)
+    return None
+
+
 def _as_numbers(text: pd.Series, decimal: str) -> pd.Series:
     """NaN where a cell is not a finite number with this decimal mark."""
     group = rf"[{'.' if decimal == ',' else ','}'\u2019\s]"
@@ -90,7 +158,9 @@ def _as_numbers(text: pd.Series, decimal: str) -> pd.Series:
     number = re.compile(rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?")
 
     def read(cell: str) -> float:
-        cell = cell.replace("\u2212", "-")
+        if isinstance(cell, TypedNumber):
+            return float(cell)
+        cell = _NEGATIVE.sub(r"-\1\2", cell.translate(_AS_ASCII))
         valid = number.fullmatch(cell)
         return float(re.sub(group, "", cell).replace(decimal, ".") if valid else "nan")
 

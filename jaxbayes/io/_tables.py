@@ -1,146 +1,109 @@
-"""Reads a delimited text file as people save it: finds its encoding, delimiter and header."""
+"""Reads a table of any kind as named columns of text."""
 
-import codecs
 import csv
-import difflib
 import gzip
-import io
-import re
 import sys
-import unicodedata
 import zlib
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from jaxbayes._errors import InputError
-from jaxbayes.io._cells import MISSING
+from jaxbayes._errors import InputError, warn
+from jaxbayes.io._cells import Rows, find_name, name_key
+from jaxbayes.io._header import find_header
+from jaxbayes.io._memory import check_memory
+from jaxbayes.io._text_rows import decode, find_delimiter, split_rows
+from jaxbayes.io._typed_rows import parquet_rows, workbook_rows
 
-Rows = dict[int, list[str]]
-
-_LOOKS_LIKE_A_VALUE = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZ]*")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The least that a table takes in memory, as a multiple of its file.
+_GROWTH = 4
+_TOTALS = {"total", "totals", "grandtotal", "sum", "average", "mean", "overall"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text, indexed by the line of the file that they are on."""
+    """Cells as text, indexed by the line of the file that they are on.
+
+    `names` leaves out the unnamed column of row numbers that pandas and R write.
+    """
 
     cells: pd.DataFrame
+    names: list[str]
     delimiter: str
     encoding_guessed: bool
 
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.cells.columns)
+
     def find(self, name: str) -> str:
-        """The column of this name; failing that, the one that differs in case or spaces alone."""
-        names = list(self.cells.columns)
-        matches = [n for n in names if n == name] or [n for n in names if _key(n) == _key(name)]
-        if len(matches) > 1:
-            raise InputError(f"{len(matches)} columns are named {name!r}. Rename all but one.")
-        if not matches:
-            near = difflib.get_close_matches(name, names) or names[:20]
-            raise InputError(f"No column is named {name!r}. Try {', '.join(map(repr, near))}.")
-        return matches[0]
+        return find_name(name, list(self.cells.columns), "column")
 
 
-def read_table(path: str) -> Table:
-    """Read a file, gzipped or not; "-" is standard input."""
-    raw = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    text, guessed = _decode(path, raw)
-    try:
-        delimiter, rows = _split(text)
-    except csv.Error as error:
-        raise InputError(f"{path} cannot be read as a table: {error}.") from error
-    first_data = next((line for line, row in rows.items() if _has_a_value(row)), None)
-    if first_data is None:
-        raise InputError(f"{path} has no rows of numbers.")
-    header_line = _header_line({line: row for line, row in rows.items() if line < first_data})
-    if header_line is None:
-        names = [""] * max(map(len, rows.values()))
+def read_table(path: str, sheet: str | None = None) -> Table:
+    """Its content tells a file's kind, whatever its name. "-" is standard input."""
+    raw, delimiter, guessed = _read_bytes(path), ",", False
+    workbook, parquet = raw.startswith(b"PK\x03\x04"), raw.startswith(b"PAR1") and b"\0" in raw
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an .xls or a locked workbook. Save it as CSV or plain .xlsx.")
+    if workbook:
+        rows = workbook_rows(path, raw, sheet)
+    elif sheet is not None:
+        raise InputError(f"{path} is not a workbook, so it has no sheets. Leave --sheet out.")
+    elif parquet:
+        rows = parquet_rows(path, raw)
     else:
-        names = rows[header_line]
-        rows = {line: row for line, row in rows.items() if line > header_line}
+        text, guessed = decode(raw)
+        try:
+            delimiter = find_delimiter(text)
+            rows = split_rows(text, delimiter)
+        except csv.Error as error:
+            raise InputError(f"{path} cannot be read as a table: {error}.") from error
+    header_line = 1 if parquet else find_header(rows)
+    names = rows[header_line] if header_line else []
+    if not (rows := {line: row for line, row in rows.items() if line > header_line}):
+        raise InputError(f"{path} has no rows of numbers.")
+    if workbook or not names:
+        names = names + [""] * (max(map(len, rows.values())) - len(names))
     for line, row in rows.items():
         if any(row[len(names) :]):
             raise InputError(
                 f"Line {line} of {path} has {len(row)} fields, but the header on line "
                 f"{header_line} has {len(names)}. Quote values that hold {delimiter!r}."
             )
-    padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
-    cells = pd.DataFrame(padded, index=list(rows), dtype=object)
-    used = [i for i, name in enumerate(names) if name or (cells[i] != "").any()]
-    cells = cells[used].set_axis([names[i] or str(i + 1) for i in used], axis=1)
-    return Table(cells, delimiter, guessed)
+    table = Table(*_named_cells(rows, names), delimiter, guessed)
+    _warn_of_totals(table.cells)
+    return table
 
 
-def _decode(path: str, raw: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
+def _warn_of_totals(cells: pd.DataFrame) -> None:
+    """Under a column of names, such a row would pass for one more case."""
+    for index, cell in enumerate(cells.iloc[-1]):
+        if name_key(cell).rstrip(":") in _TOTALS and (cells.iloc[:, index] == cell).sum() == 1:
+            warn(f"Line {cells.index[-1]} says {cell!r}. If it sums up the others, delete it.")
+
+
+def _read_bytes(path: str) -> bytes:
+    def check(size: int) -> None:
+        check_memory(_GROWTH * size, f"Reading {path}", "Give fewer rows or columns.")
+
+    if path != "-":
+        check(Path(path).stat().st_size)
+    raw = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.decompress(raw)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{path} is a damaged gzip file ({error}).") from error
-    if raw.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook, zip or Parquet file. Save the table as CSV.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-    try:
-        text, guessed = raw.decode(encoding), False
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so a wrong guess can only garble words.
-        # Escaping the bytes that this one lacks keeps different words different.
-        text, guessed = raw.decode("cp1252", errors="backslashreplace"), True
-    return unicodedata.normalize("NFC", text.rstrip("\x1a\x00")), guessed
+    check(len(raw))
+    return raw
 
 
-def _split(text: str) -> tuple[str, Rows]:
-    """The comma comes late, because files with other delimiters use it in numbers."""
-    has_times = re.search(r"\d:\d", text)
-    for delimiter in "\t;|," if has_times else "\t;|, ":
-        rows = _rows(text, delimiter)
-        widths = Counter(len(row) for row in rows.values() if _has_a_value(row))
-        if widths and widths.most_common(1)[0][0] > 1:
-            return delimiter, rows
-    return ",", _rows(text, ",")
-
-
-def _rows(text: str, delimiter: str) -> Rows:
-    """The rows that are neither blank nor comments."""
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
-        (line.strip() if delimiter == " " else line for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    stripped = (
-        (reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in r]) for r in reader
-    )
-    return {
-        line: row
-        for line, row in stripped
-        if any(row) and not (row[0].startswith("# ") and not _has_a_value(row[1:]))
-    }
-
-
-def _has_a_value(row: list[str]) -> bool:
-    return any(_LOOKS_LIKE_A_VALUE.fullmatch(cell) for cell in row)
-
-
-def _header_line(leading: Rows) -> int | None:
-    """Of the rows above the data, the fullest. Titles have fewer cells, or a blank row below."""
-    filled = {
-        line: sum(cell.casefold() not in MISSING for cell in row) for line, row in leading.items()
-    }
-    fullest = [line for line, count in filled.items() if 0 < count == max(filled.values())]
-    return max((line for line in fullest if line - 1 not in fullest), default=None)
-
-
-def _key(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+def _named_cells(rows: Rows, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
+    cells = pd.DataFrame(padded, index=list(rows), dtype=object)
+    used = [i for i, name in enumerate(names) if name or (cells[i] != "").any()]
+    labels = [str(names[i] or i + 1) for i in used]
+    unnamed = used[:1] == [0] and names[0] in ("", "Unnamed: 0") and any(names[1:])
+    counts_rows = unnamed and cells[0].str.fullmatch(r"\d+").all() and cells[0].is_unique
+    return cells[used].set_axis(labels, axis=1), labels[int(counts_rows) :]

@@ -1,6 +1,6 @@
 """`fit_curve`: checks the arguments, runs the chosen method and reports its doubts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._columns import read_numbers
+from jaxbayes.io._memory import check_memory
 from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import THINNING_ROUNDS, infer
@@ -17,7 +18,7 @@ from jaxbayes.models.curves._kernels import Kernel, Kernels
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
 from jaxbayes.models.curves._series import Series, read_series
-from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._settings import Settings, starting_capacity
 from jaxbayes.runtime._chains import follow
 from jaxbayes.runtime._fitting import fitting
 
@@ -129,14 +130,24 @@ def checked(given: Settings) -> Settings:
 
 def fitting_curves(
     function: str,
-    series: Iterable[Series | None],
+    series: Sequence[Series | None],
     kernels: Kernels,
     settings: Settings,
     checkpoint: PathLike | None,
 ) -> AbstractContextManager[None]:
+    _check_size(max((len(each.x) for each in series if each), default=0), settings)
     data = (a for each in series for a in ((each.x, each.y, each.noise_sd) if each else [None]))
     options = asdict(settings) | {"dictionary": [kernel.name for kernel in kernels]}
     return fitting(function, data, options, checkpoint, extends="draws")
+
+
+def _check_size(rows: int, settings: Settings) -> None:
+    """A slot of a draw has four numbers, and a chain has a residual for each row."""
+    sampled = settings.method == "rjmcmc"
+    slots = min(starting_capacity(rows), settings.max_features) if sampled else 1
+    lanes = settings.chains * len(settings.temperatures) if sampled else settings.restarts
+    least = 16 * settings.chains * settings.draws * slots + 4 * lanes * rows
+    check_memory(least, f"A curve of {rows} rows", "Lower `draws`, `chains` or `restarts`.")
 
 
 def _warn_of_idle_options(settings: Settings) -> None:

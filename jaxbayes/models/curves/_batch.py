@@ -75,7 +75,9 @@ def fit_curves(
         return padded_size(len(usable[number].x))
 
     with (
-        fitting_curves("fit_curves", map(usable.get, range(total)), kernels, settings, checkpoint),
+        fitting_curves(
+            "fit_curves", [*map(usable.get, range(total))], kernels, settings, checkpoint
+        ),
         progress_bar(progress, "fitting", "series", len(usable)) as bar,
     ):
         for rows, numbers in itertools.groupby(sorted(usable, key=bucket), bucket):

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._archive import PathLike
+from jaxbayes.io._memory import check_memory
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.deconvolution._input import read_measurements
 from jaxbayes.models.deconvolution._methods import METHODS, OPTIONS, check_design
@@ -83,6 +84,7 @@ def deconvolve(
     warn_of_idle(
         deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
     )
+    _check_size(len(measurements.counts), settings)
     data = standardise(measurements, error, settings.seed)
     given = measurements.y, measurements.sd, measurements.counts
     with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
@@ -103,3 +105,13 @@ def deconvolve(
             doubts=doubts,
         )
     )
+
+
+def _check_size(subjects: int, settings: Settings) -> None:
+    """Two methods hold values for each subject in each run. The others hold little but the data."""
+    name, each = {"gibbs": ("chains", 16), "mean-field": ("restarts", 8)}.get(
+        settings.method, ("", 0)
+    )
+    if name:
+        cure = f"Lower `{name}`, or use method='quadrature'."
+        check_memory(each * subjects * getattr(settings, name), f"method={settings.method!r}", cure)

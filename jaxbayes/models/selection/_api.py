@@ -9,6 +9,7 @@ import numpy as np
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
+from jaxbayes.io._memory import check_memory
 from jaxbayes.models.selection._exact import enumerate_models
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._posterior import restore_units
@@ -90,6 +91,7 @@ def select_variables(
     infer, idle = _METHODS[method]
     warn_of_idle(select_variables, settings, idle)
     table = read_cases(X, y, missing, always)
+    _check_size(len(table.y), table.x.shape[1], settings, idle)
     data, encoding, rows = standardise(table), table.encoding, len(table.y)
     given = table.x, table.y, table.always
     with fitting("select_variables", given, asdict(settings), checkpoint, extends="sweeps"):
@@ -110,3 +112,12 @@ def select_variables(
             doubts=inferred.doubts,
         )
     )
+
+
+def _check_size(rows: int, columns: int, settings: Settings, idle: list[str]) -> None:
+    """The table, its reduced form twice, and each particle's chances and draws."""
+    walkers = 1 if "particles" in idle else settings.chains * settings.particles
+    draws = 16 * (settings.sweeps or 1) if _METHODS[settings.method][0] is sample else 0
+    values = columns * (rows + 2 * min(rows, columns)) + walkers * (columns + draws) / 2
+    cure = "Give fewer columns, or lower `particles`, `chains` or `sweeps`."
+    check_memory(8 * values, f"Selecting among {columns} columns of {rows} rows", cure)
