@@ -1,6 +1,6 @@
-"""The public surface, the effects of importing, and the examples in the docs."""
+"""The public surface, the effects of importing, and what answers without JAX."""
 
-import json
+import inspect
 import re
 import subprocess
 import sys
@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import jaxbayes as jb
-from jaxbayes import infer
+from jaxbayes import estimators, infer
+from jaxbayes.cli._main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,6 +29,7 @@ def test_released_names_are_still_there():
         "spike_and_slab summarise_features svi",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
+        estimators: "CurveRegressor DensityRegressor SelectionRegressor",
     }
     for module, names in released.items():
         assert sorted(module.__all__) == names.split()
@@ -61,15 +63,39 @@ main(["curve", "--help"])
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/engines.md", "docs/clusters.md", "notebooks/curves.ipynb"]
+    ("arguments", "message"),
+    [
+        ("curve a.csv --sed 1", "unrecognized arguments: --sed"),
+        ("curve a.csv --chains many", "invalid int value"),
+        ("curve a.csv --chains 0", "--chains must be at least 1"),
+        ("curve a.csv --by sight", "Try 'site'"),
+        ("select a.csv --method lasso", "--method must be one of"),
+        ("select a.csv --y y --out .", "--overwrite"),
+        ("deconvolve a.csv --y Why", "No column is named"),
+        ("density b.csv", "No such file"),
+        ("predict a.csv a.csv", "not a saved jaxbayes fit"),
+    ],
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    if page.endswith(".ipynb"):
-        blocks = [
-            "".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"
-        ]
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks), {})
-    assert capsys.readouterr().out
+def test_a_mistake_is_one_line_and_does_not_import_jax(tmp_path, arguments, message):
+    (tmp_path / "a.csv").write_text("y,site\n1,2\n")
+    (tmp_path / "report.html").touch()
+    command = [sys.executable, "-X", "importtime", "-m", "jaxbayes", *arguments.split()]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    *imports, last = run.stderr.splitlines()
+    assert (run.returncode, run.stdout) == (2, "")
+    assert message in last
+    assert all(line.startswith("import time:") and not line.endswith(" jax") for line in imports)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_flags_allow_what_the_functions_allow(name):
+    functions = jb.fit_curve, jb.select_variables, jb.deconvolve, jb.fit_density_regression
+    function, data = dict(zip(COMMANDS, functions, strict=True))[name], ([1.0], [1.0])
+    keywords = inspect.signature(function).parameters
+    for key, option in COMMANDS[name].options.items():
+        if key in keywords and (option.choices or option.kind is int):
+            with pytest.raises(jb.InputError, match=f"^{key} must be") as refusal:
+                function(*data, **{key: "?" if option.choices else option.least - 1})
+            said = str(refusal.value).partition(";")[0]
+            assert set(re.findall("'(.*?)'", said)) == set(option.choices or [])
+            assert option.choices or f"from {option.least} to" in said

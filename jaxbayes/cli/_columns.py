@@ -12,10 +12,15 @@ from jaxbayes.io._tables import Table, read_table
 
 def read_named_table(given: dict[str, Any]) -> Table:
     """For a command whose results repeat the table's words."""
-    table = read_table(str(given["file"]))
+    table = read_table(str(given["file"]), given.get("sheet"))
     if table.encoding_guessed:
         warn("The file is not UTF-8, so it was read as Windows-1252. Check the names and levels.")
     return table
+
+
+def marks_of(table: Table, given: dict[str, Any]) -> tuple[str, str | None]:
+    """The delimiter and the decimal mark, as the parsers of cells take them."""
+    return table.delimiter, given.get("decimal")
 
 
 def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | str | None:
@@ -30,7 +35,7 @@ def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | 
 def read_regression(given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Series, list[str]]:
     """The predictors, the response, and the names of the columns in --always."""
     table = read_named_table(given)
-    names, marks = list(table.cells.columns), (table.delimiter, given.get("decimal"))
+    names, marks = table.names, marks_of(table, given)
     usual = next((name for name in names if name.casefold() == "y"), names[0])
     y_name = table.find(given.get("y", usual))
     if "y" not in given and y_name.casefold() != "y":

@@ -21,8 +21,8 @@ _KINDS_IN_WORDS = {
 }
 
 
-def read_config(path: Path, commands: Mapping[str, Command]) -> tuple[Command, dict[str, Any]]:
-    """The command, and its options in the form that the flags give."""
+def read_config(path: Path, commands: Mapping[str, Command]) -> tuple[str, dict[str, Any]]:
+    """The command's name, and its options in the form that the flags give."""
     entries = _parse(path)
     version = entries.pop("version", 1)
     if type(version) is not int or not 1 <= version <= CONFIG_VERSION:
@@ -40,7 +40,7 @@ def read_config(path: Path, commands: Mapping[str, Command]) -> tuple[Command, d
             close = difflib.get_close_matches(key.lower(), schema, 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(schema)}."
             raise InputError(f"{path}: the command {name!r} has no option {key!r}. {hint}")
-    return commands[name], {key: _read(path, key, schema[key], entries[key]) for key in entries}
+    return name, {key: _read(path, key, schema[key], entries[key]) for key in entries}
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -4,12 +4,22 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jaxbayes
 from jaxbayes._errors import InputError
-from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, fit_and_report, output_options
+from jaxbayes.cli._options import (
+    DATE_FORMAT,
+    READING,
+    REPORT,
+    SEED,
+    Command,
+    Option,
+    output_options,
+)
+from jaxbayes.cli._output import fit_and_report, later
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    import jaxbayes
 
 OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
 
@@ -18,29 +28,42 @@ _INPUT_OPTIONS = {
     "x": Option("numbers or dates (default: the other column)", metavar="COL"),
     "by": Option("fit each series that this column names", metavar="COL"),
     "noise_sd": Option("known noise: a column, or one number", metavar="COL"),
-    "decimal": DECIMAL,
-    "date_format": Option("the form of x, as in %%d/%%m/%%Y", metavar="FORMAT"),
+    **READING,
+    "date_format": DATE_FORMAT,
 }
 _FIT_OPTIONS = {
-    "method": Option("rjmcmc (default), or variational for a quicker fit with narrower bands"),
+    "method": Option(
+        "rjmcmc (default), or variational for a quicker fit with narrower bands",
+        choices=["rjmcmc", "variational"],
+    ),
     "dictionary": Option(
         "kernels (default), wavelets, or any of haar, laplace, gaussian, exponential, step, "
         "ricker, db1 to db20 and sym2 to sym20",
         list,
         "SHAPE,...",
     ),
-    "noise": Option("gaussian (default), student for outliers, or ar1 for noise that wanders"),
-    "prior": Option("default, or thesis for that of Lee (2018)"),
-    "coefficient_prior": Option("gaussian (default) or cauchy", metavar="PRIOR"),
+    "noise": Option(
+        "gaussian (default), student for outliers, or ar1 for noise that wanders",
+        choices=["gaussian", "student", "ar1"],
+    ),
+    "prior": Option("default, or thesis for that of Lee (2018)", choices=["default", "thesis"]),
+    "coefficient_prior": Option(
+        "gaussian (default) or cauchy", metavar="PRIOR", choices=["gaussian", "cauchy"]
+    ),
     "seed": SEED,
     "chains": Option("independent chains", int),
-    "warmup": Option("sweeps discarded at the start of each chain", int),
-    "draws": Option("draws kept from each chain", int),
+    "warmup": Option("sweeps discarded at the start of each chain", int, least=0),
+    "draws": Option("draws kept from each chain", int, least=8),
     "thin": Option("sweeps between draws or at each temperature (default: as needed)", int),
     "temperatures": Option("a ladder for parallel tempering", list, "1,T,..."),
-    "start": Option("chains start from a flat curve (default) or a variational fit"),
+    "start": Option(
+        "chains start from a flat curve (default) or a variational fit",
+        choices=["flat", "variational"],
+    ),
     "restarts": Option("independent runs of the variational method", int),
-    "combine": Option("use the average (default) or the best of the restarts"),
+    "combine": Option(
+        "use the average (default) or the best of the restarts", choices=["average", "best"]
+    ),
     "max_features": Option("the most features that a curve may have", int),
     "max_megabytes": Option("working memory for the series that go together under --by", int, "MB"),
 }
@@ -59,10 +82,10 @@ def run(given: dict[str, Any]) -> None:
         return
     if "max_megabytes" in given:
         raise InputError("--max-megabytes needs --by.")
-    table = read_table(str(given["file"]))
+    table = read_table(str(given["file"]), given.get("sheet"))
     names = choose_columns(table, given)
     x, y, noise_sd = parse_columns(table.cells, table.delimiter, names, given)
-    fit = partial(jaxbayes.fit_curve, x, y, noise_sd=noise_sd, **options)
+    fit = later("fit_curve", x, y, noise_sd=noise_sd, **options)
     fit_and_report(given, OUTPUTS, fit, partial(_write_results, x, y))
 
 
@@ -70,14 +93,16 @@ COMMAND = Command(
     "fit a curve with jumps to two columns of a table",
     {
         "input": _INPUT_OPTIONS,
-        "output": output_options(", ".join(OUTPUTS)),
+        "output": output_options(", ".join([*OUTPUTS, REPORT])),
         "model and method": _FIT_OPTIONS,
     },
     run,
 )
 
 
-def _write_results(x: "pd.Series", y: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path) -> None:
+def _write_results(
+    x: "pd.Series", y: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path
+) -> dict[str, bytes]:
     from jaxbayes.cli._curve_columns import curve_table
     from jaxbayes.cli._files import write_csv, write_plot
 
@@ -85,4 +110,5 @@ def _write_results(x: "pd.Series", y: "pd.Series", fit: "jaxbayes.CurveFit", fol
     fit.save(fit_path)
     write_csv(jumps_path, fit.jumps())
     write_csv(curve_path, curve_table(fit, x, y))
-    write_plot(plot_path, fit.plot, (10, 4.5))
+    caption = "The data and the curve. The dark band is for the curve, the light one for new data."
+    return {caption: write_plot(plot_path, fit.plot, (10, 4.5))}

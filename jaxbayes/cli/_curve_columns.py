@@ -25,6 +25,9 @@ def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
     if by and by in (x, y, noise_sd):
         raise InputError(f"{by!r} names the series, so it cannot also hold their values.")
     others = [name for name in table.cells.columns if name not in (x, y, noise_sd, by)]
+    if len(others) > (not x) + (not y):
+        # Row numbers serve as x only where no other column can.
+        others = [name for name in others if name in table.names]
     wanted = [flag for flag, name in (("--x", x), ("--y", y)) if not name]
     if wanted and (len(others) > len(wanted) or not (y or others)):
         names = ", ".join(map(repr, table.cells.columns[:20]))

@@ -11,27 +11,35 @@ import jaxbayes
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli._columns import read_named_table
 from jaxbayes.cli._curve_columns import choose_columns, curve_table, parse_columns
-from jaxbayes.cli._files import write_csv
+from jaxbayes.cli._files import as_png, write_csv
 from jaxbayes.io._cells import parse_names
-from jaxbayes.models.curves._batch import warn_of_troubles
+from jaxbayes.io._report import Listing, Part, Summary
 
 OUTPUTS = ("series.csv", "jumps.csv", "curve.csv", "fits")
-_SERIES_SHOWN = 20
+_SERIES_SHOWN, _DOUBTS_SHOWN, _PLOTS_SHOWN = 20, 3, 6
 
 
-class Summary(dict[str, Any]):
-    """A plain dict of JSON values that prints as a report."""
+class SeriesSummary(Summary):
+    def _title(self) -> str:
+        counts = _overview(self["series"])["status"].value_counts()
+        each = ", ".join(f"{count} {status}" for status, count in counts.items())
+        return f"Curves of {len(self['series'])} series by {self['by']}: {each}"
 
-    def __repr__(self) -> str:
-        table = _overview(self["series"])
-        counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
-        # Those that need attention come first.
+    def _findings(self) -> list[Part]:
+        table = _overview(self["series"]).drop(columns="reason")
         shown = table.sort_values("status", key=lambda s: s == "converged", kind="stable")
-        lines = [f"Curves of {len(table)} series by {self['by']}: {counts}", ""]
-        lines += [shown.drop(columns="reason").head(_SERIES_SHOWN).to_string(index=False)]
-        return "\n".join(
-            lines + [f"and {len(table) - _SERIES_SHOWN} more"] * (len(table) > _SERIES_SHOWN)
-        )
+        rows = [list(table.columns), *shown.head(_SERIES_SHOWN).map(str).to_numpy().tolist()]
+        some = f", {_SERIES_SHOWN} shown" * (len(table) > _SERIES_SHOWN)
+        return [Listing(f"The series, with any that need attention first{some}", rows, [0, 1])]
+
+    def _meanings(self) -> list[str]:
+        return ["Each series is checked as a single curve is. series.csv has every reason."]
+
+    def _verdict(self) -> tuple[str, list[str]]:
+        table = _overview(self["series"]).query("status != 'converged'")
+        doubts = [f"{row.series}: {row.reason}" for row in table.head(_DOUBTS_SHOWN).itertuples()]
+        some = f", of which {_DOUBTS_SHOWN} are" * (len(table) > _DOUBTS_SHOWN)
+        return f"Do not rely on {len(table)} series{some}:" if doubts else "Converged.", doubts
 
 
 class SeriesOfTable:
@@ -62,6 +70,8 @@ class SeriesOfTable:
                 self.errors[name] = str(error)
 
     def fit(self, **options: Any) -> "SeriesOfTable":
+        from jaxbayes.models.curves._batch import warn_of_troubles
+
         xs, ys, sds = ([columns[i] for columns in self.columns.values()] for i in range(3))
         with warnings.catch_warnings():
             # These count the series, and here they have names.
@@ -80,7 +90,7 @@ class SeriesOfTable:
 
     @cached_property
     def _summary(self) -> Summary:
-        each = [
+        each: list[dict[str, Any]] = [
             {
                 "name": name,
                 **(
@@ -89,9 +99,10 @@ class SeriesOfTable:
             }
             for name in self.names
         ]
-        return Summary(by=self.by, series=each)
+        settings = next(one["settings"] for one in each if "settings" in one)
+        return SeriesSummary(by=self.by, series=each, settings=settings)
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path) -> dict[str, bytes]:
         series_path, jumps_path, curve_path, fits_path = (folder / name for name in OUTPUTS)
         # Numbers, since a series' name may not be one that a file can have.
         files = {name: f"{i}.jaxbayes" for i, name in enumerate(self.names) if name in self.fits}
@@ -111,6 +122,8 @@ class SeriesOfTable:
         }
         for path, tables in (jumps_path, jumps), (curve_path, curves):
             write_csv(path, pd.concat(tables, names=["series"]).reset_index("series"))
+        first = list(self.fits.items())[:_PLOTS_SHOWN]
+        return {f"{self.by} {name}": as_png(fit.plot, (10, 3.5)) for name, fit in first}
 
 
 def _overview(series: list[dict[str, Any]]) -> pd.DataFrame:

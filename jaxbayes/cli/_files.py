@@ -1,5 +1,6 @@
 """Writes a command's tables and pictures, each whole or not at all."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,33 @@ from matplotlib.figure import Figure
 from jaxbayes.io._archive import atomic_file
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def as_csv(table: pd.DataFrame) -> str:
     text = {name: cells.map(_as_text) for name, cells in table.items() if cells.dtype.kind == "O"}
-    with atomic_file(path) as file:
-        table.assign(**text).to_csv(file, index=False)
+    return table.assign(**text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
-def write_plot(path: Path, plot: Callable[..., Figure], size: tuple[float, float]) -> None:
+def as_png(plot: Callable[..., Figure], size: tuple[float, float]) -> bytes:
     # A bare Figure needs no display.
-    figure = plot(ax=Figure(figsize=size, layout="constrained").add_subplot())
+    figure, png = plot(ax=Figure(figsize=size, layout="constrained").add_subplot()), io.BytesIO()
+    figure.savefig(png, format="png", dpi=150)
+    return png.getvalue()
+
+
+def write_text(path: Path, text: str) -> None:
     with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=150)
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, as_csv(table))
+
+
+def write_plot(path: Path, plot: Callable[..., Figure], size: tuple[float, float]) -> bytes:
+    with atomic_file(path) as file:
+        file.write(png := as_png(plot, size))
+    return png
 
 
 def _as_text(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running a column's name as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

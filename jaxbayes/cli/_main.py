@@ -2,19 +2,26 @@
 
 import argparse
 import io
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
-from jaxbayes.cli import _curve, _deconvolve, _density, _select
+from jaxbayes.cli import _curve, _deconvolve, _density, _predict, _select
 from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
-from jaxbayes.cli._options import FILE, LONG_RUNS, SEED, add_flags, output_options
+from jaxbayes.cli._options import (
+    FILE,
+    LONG_RUNS,
+    SEED,
+    add_flags,
+    check_values,
+    in_flags,
+    output_options,
+)
 
 COMMANDS = {
     "curve": _curve.COMMAND,
@@ -24,9 +31,15 @@ COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """One line, without the page of usage."""
+        self.exit(2, f"jaxbayes: error: {message}. See {self.prog} --help.\n")
+
+
 def _parser() -> argparse.ArgumentParser:
     # No abbreviations: one that works today would break when a later flag shares its start.
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jaxbayes",
         description="Bayesian inference for problems whose size is itself unknown.",
         allow_abbrev=False,
@@ -41,6 +54,10 @@ def _parser() -> argparse.ArgumentParser:
         subparser = add_command(name, command.about)
         subparser.add_argument("file", help=FILE.help)
         add_flags(subparser, command.all_groups)
+    subparser = add_command("predict", _predict.ABOUT)
+    subparser.add_argument("fit", help="a saved fit, such as the fit.jaxbayes of --out")
+    subparser.add_argument("file", help=FILE.help)
+    add_flags(subparser, _predict.GROUPS)
     subparser = add_command("run", "run the command that a TOML file describes")
     subparser.add_argument("config", type=Path, help="its keys are the command's options")
     overrides = {"file": FILE, "seed": SEED, **output_options("the results")}
@@ -54,15 +71,18 @@ def _dispatch(given: dict[str, Any]) -> int:
         from jaxbayes.cli import _doctor
 
         return _doctor.run()
+    if name == "predict":
+        check_values(given, _predict.GROUPS["input"])
+        _predict.run(given)
+        return 0
     if name == "run":
         config = given.pop("config")
-        command, stored = read_config(config, COMMANDS)
+        name, stored = read_config(config, COMMANDS)
         if "file" not in (given := stored | given):
             raise InputError(f'{config} names no table. Add file = "...", or give --file.')
-    else:
-        command = COMMANDS[name]
+    check_values(given, COMMANDS[name].options)
     join_if_asked(given)
-    command.run(given)
+    COMMANDS[name].run(given | {"command": name})
     return 0
 
 
@@ -83,11 +103,14 @@ def _status_of(given: dict[str, Any]) -> int:
             warnings.showwarning = _show_warning
             return _dispatch(given)
     except InputError as error:
-        print(f"jaxbayes: error: {_in_flags(error)}", file=sys.stderr)
+        print(f"jaxbayes: error: {in_flags(error)}", file=sys.stderr)
         return 2
     except OSError as error:
         place = f": {error.filename}" if error.filename else ""
         print(f"jaxbayes: error: {error.strerror or error}{place}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("jaxbayes: error: Out of memory. Give fewer rows or columns.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
@@ -101,11 +124,4 @@ def _status_of(given: dict[str, Any]) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxbayes: warning: {_in_flags(message)}", file=sys.stderr)
-
-
-def _in_flags(message: object) -> str:
-    """Advice is given in terms of Python keywords; here it needs flags."""
-    keywords = r"\b(noise|method|missing|error|error_variance|bound)='([\w-]+)'"
-    text = re.sub(keywords, r"`\1` \2", str(message))
-    return re.sub(r"`(\w+)`", lambda name: f"--{name[1].replace('_', '-')}", text)
+    print(f"jaxbayes: warning: {in_flags(message)}", file=sys.stderr)

@@ -1,28 +1,28 @@
-"""Commands declare their options once, for flags and config keys, and share the output ones."""
+"""Commands declare their options once, for flags and config keys."""
 
 import argparse
-import json
-import sys
-import tempfile
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxbayes._errors import InputError
-from jaxbayes.cli._cluster import is_writer, wait_for_peers
+from jaxbayes._errors import InputError, check_choice
+
+REPORT = "report.html"
 
 
 class Option(NamedTuple):
-    """`kind` is str, int, bool, Path, or list for values between commas."""
+    """`kind` is str, int, float, bool, Path, or list for values between commas."""
 
     help: str
     kind: type = str
     metavar: str | None = None
     choices: Sequence[str] | None = None
+    least: int = 1
 
 
 class Command(NamedTuple):
-    """`run` gets `file`, and only those options that were given."""
+    """`run` gets `command`, `file`, and only those options that were given."""
 
     about: str
     groups: dict[str, dict[str, Option]]
@@ -39,15 +39,22 @@ class Command(NamedTuple):
         }
 
 
-FILE = Option("a CSV or TSV file, gzipped or not; - for standard input", Path)
-DECIMAL = Option("the decimal mark", metavar="MARK", choices=[".", ","])
-SEED = Option("the same seed gives the same fit", int)
+FILE = Option("a CSV, TSV, .xlsx or Parquet file, gzipped or not; - for standard input", Path)
+READING = {
+    "decimal": Option("the decimal mark", metavar="MARK", choices=[".", ","]),
+    "sheet": Option("of a workbook (default: the first with numbers)", metavar="NAME"),
+}
+DATE_FORMAT = Option("the form of x, as in %%d/%%m/%%Y", metavar="FORMAT")
+MISSING = Option(
+    "a missing predictor is an error (default), or else drop its row", choices=["error", "drop"]
+)
+SEED = Option("the same seed gives the same fit", int, least=0)
 LONG_RUNS = {
     "long runs and clusters": {
         "checkpoint": Option("save the run here as it goes, and resume from it", Path, "DIR"),
         "cluster": Option("slurm under srun, or the HOST:PORT of process 0", metavar="WHERE"),
         "processes": Option("how many share the fit, with --cluster HOST:PORT", int, "N"),
-        "process": Option("which of them this is, from 0", int, "I"),
+        "process": Option("which of them this is, from 0", int, "I", least=0),
     }
 }
 
@@ -67,37 +74,30 @@ def add_flags(parser: argparse.ArgumentParser, groups: dict[str, dict[str, Optio
             reading: dict[str, Any] = {"action": "store_true"}
             if option.kind is not bool:
                 read = split_commas if option.kind is list else option.kind
-                reading = {"type": read, "metavar": option.metavar, "choices": option.choices}
+                reading = {"type": read, "metavar": option.metavar}
             # No defaults here, so that the Python functions alone hold them.
-            flag = f"--{name.replace('_', '-')}"
-            group.add_argument(flag, help=option.help, default=argparse.SUPPRESS, **reading)
+            group.add_argument(flag(name), help=option.help, default=argparse.SUPPRESS, **reading)
 
 
 def split_commas(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
-def fit_and_report(
-    given: dict[str, Any],
-    outputs: Sequence[str],
-    fit: Callable[..., Any],
-    write: Callable[[Any, Path], None],
-) -> None:
-    """Fit, write the `outputs` if a folder was given, and print the summary, in one process."""
-    if out := given.get("out"):
-        _prepare_folder(out, outputs, given.get("overwrite", False))
-    result = fit(checkpoint=given.get("checkpoint"))
-    if is_writer():
-        if out:
-            write(result, out)
-            print(f"Wrote {', '.join(outputs)} to {out}", file=sys.stderr)
-        print(json.dumps(result.summary(), indent=2) if given.get("json") else result.summary())
-    wait_for_peers()
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
-def _prepare_folder(folder: Path, outputs: Sequence[str], overwrite: bool) -> None:
-    """Fail before the fit rather than after it."""
-    if not overwrite and (taken := [name for name in outputs if (folder / name).exists()]):
-        raise InputError(f"{folder / taken[0]} exists. Choose another --out, or give --overwrite.")
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+def check_values(given: dict[str, Any], options: dict[str, Option]) -> None:
+    """The mistakes that can be named without loading JAX. The Python functions check the rest."""
+    for name in [name for name in given if name in options]:
+        if choices := options[name].choices:
+            check_choice(flag(name), given[name], choices)
+        elif options[name].kind is int and given[name] < (least := options[name].least):
+            raise InputError(f"{flag(name)} must be at least {least}; got {given[name]}.")
+
+
+def in_flags(message: object) -> str:
+    """Advice is given in terms of Python keywords; here it needs flags."""
+    keywords = r"\b(noise|method|missing|error|error_variance|bound)='([\w-]+)'"
+    text = re.sub(keywords, r"`\1` \2", str(message))
+    return re.sub(r"`(\w+)`", lambda name: flag(name[1]), text)

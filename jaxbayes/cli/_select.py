@@ -1,11 +1,13 @@
 """`jaxbayes select`. The heavy imports wait until the arguments are known to be good."""
 
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jaxbayes
-from jaxbayes.cli._options import DECIMAL, SEED, Command, Option, fit_and_report, output_options
+from jaxbayes.cli._options import MISSING, READING, REPORT, SEED, Command, Option, output_options
+from jaxbayes.cli._output import fit_and_report, later
+
+if TYPE_CHECKING:
+    import jaxbayes
 
 OUTPUTS = ("fit.jaxbayes", "variables.csv", "models.csv", "plot.png")
 _MODELS_WRITTEN = 100
@@ -14,15 +16,20 @@ _INPUT_OPTIONS = {
     "y": Option("the response (default: the column named y, or else the first)", metavar="COL"),
     "x": Option("the columns to choose among (default: all the others)", list, "COL,..."),
     "always": Option("columns that every model has", list, "COL,..."),
-    "decimal": DECIMAL,
+    **READING,
 }
 _FIT_OPTIONS = {
-    "method": Option("collapsed (default), mcmc, exact, svi-smc, svi-gibbs or mean-field"),
-    "missing": Option("a missing predictor is an error (default), or else drop its row"),
+    "method": Option(
+        "collapsed (default), mcmc, exact, svi-smc, svi-gibbs or mean-field",
+        choices=["collapsed", "mcmc", "exact", "svi-smc", "svi-gibbs", "mean-field"],
+    ),
+    "missing": MISSING,
     "seed": SEED,
     "chains": Option("independent populations of particles", int),
-    "particles": Option("particles in each population", int),
-    "sweeps": Option("sweeps after the annealing (default: until the result settles)", int),
+    "particles": Option("particles in each population", int, least=2),
+    "sweeps": Option(
+        "sweeps after the annealing (default: until the result settles)", int, least=2
+    ),
     "max_variables": Option("the most columns that a model may have", int),
 }
 
@@ -32,7 +39,7 @@ def run(given: dict[str, Any]) -> None:
 
     x, y, always = read_regression(given)
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
-    fit = partial(jaxbayes.select_variables, x, y, always=always, **options)
+    fit = later("select_variables", x, y, always=always, **options)
     fit_and_report(given, OUTPUTS, fit, _write_results)
 
 
@@ -40,14 +47,14 @@ COMMAND = Command(
     "find which columns of a table belong in a linear regression",
     {
         "input": _INPUT_OPTIONS,
-        "output": output_options(", ".join(OUTPUTS)),
+        "output": output_options(", ".join([*OUTPUTS, REPORT])),
         "model and method": _FIT_OPTIONS,
     },
     run,
 )
 
 
-def _write_results(fit: "jaxbayes.SelectionFit", folder: Path) -> None:
+def _write_results(fit: "jaxbayes.SelectionFit", folder: Path) -> dict[str, bytes]:
     import pandas as pd
 
     from jaxbayes.cli._files import write_csv, write_plot
@@ -57,4 +64,5 @@ def _write_results(fit: "jaxbayes.SelectionFit", folder: Path) -> None:
     write_csv(variables_path, pd.DataFrame(fit.summary()["variables"]))
     models = fit.top_models(_MODELS_WRITTEN)
     write_csv(models_path, models.assign(columns=models["columns"].map(" + ".join)))
-    write_plot(plot_path, fit.plot, (9, 1.5 + 0.27 * min(len(fit.coefficients), 25)))
+    png = write_plot(plot_path, fit.plot, (9, 1.5 + 0.27 * min(len(fit.coefficients), 25)))
+    return {"The probability that each column belongs. Those past 0.5 are selected.": png}

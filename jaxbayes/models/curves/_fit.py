@@ -12,6 +12,7 @@ from jaxbayes._errors import central_shares, check_probability, warn
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import read_column
+from jaxbayes.io._report import Fit
 from jaxbayes.models.curves import _checks, _storage
 from jaxbayes.models.curves._jumps import find_jumps
 from jaxbayes.models.curves._noise import STUDENT_DEGREES_OF_FREEDOM
@@ -26,24 +27,18 @@ _SAFE_REACH = 0.1
 _NOISE_DRAWS = 2000
 
 
-class CurveFit:
+class CurveFit(Fit):
     """A fitted curve. Get one from `fit_curve` or `load`; the constructor is private.
 
     Wherever `x_new` is taken, it is one value or a column, of the kind that was fitted (numbers,
     dates or durations). A missing value gives NaN.
     """
 
+    _result: _storage.Result
+
     def __init__(self, result: _storage.Result) -> None:
         self._result = result
         self._series, self._scaling, self._posterior = result[:3]
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    @property
-    def converged(self) -> bool:
-        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
-        return not self._result.doubts
 
     def predict(self, x_new: Any) -> np.ndarray:
         """The posterior mean of the curve."""

@@ -6,36 +6,50 @@ from typing import Any
 
 import pandas as pd
 
-from jaxbayes.io._report import verdict_lines
+from jaxbayes.io._report import CHAINS_IN_WORDS, ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.curves._storage import FAMILY, Result
 
 _JUMPS_SHOWN = 40
+_DIAGNOSTIC_FORMATS = {"mean": ".6g", "sd": ".3g", "r_hat": ".3f", "ess": ".0f"}
 
 
-class CurveSummary(dict[str, Any]):
-    """A plain dict of JSON values that prints as a report."""
+class CurveSummary(Summary):
+    def _title(self) -> str:
+        noise = self["settings"]["noise"]
+        return f"Curve of {self['y']} against {self['x']}: {self._rows_in_words()}, {noise} noise"
 
-    def __repr__(self) -> str:
-        dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
-        sampler, table = (
-            self["sampler"],
-            pd.DataFrame(self["diagnostics"]).T.dropna(axis=1, how="all"),
-        )
-        lines = [
-            f"Curve of {self['y']} against {self['x']}: {self['rows']} rows{dropped}, "
-            f"{self['settings']['noise']} noise",
-            "",
-            *_jump_lines(self["jumps"]),
-            "",
-            table.to_string(formatters=_DIAGNOSTIC_FORMATS, na_rep="-"),
-            "",
+    def _findings(self) -> list[Part]:
+        if not self["jumps"]:
+            return ["No jump has a probability of 0.5 or more."]
+        return [_jump_listing(self["jumps"])]
+
+    def _run(self) -> list[Part]:
+        sampler, table = self["sampler"], self["diagnostics"]
+        shown = [c for c in _DIAGNOSTIC_FORMATS if any(r[c] is not None for r in table.values())]
+        rows = [
+            [
+                name,
+                *("-" if row[c] is None else f"{row[c]:{_DIAGNOSTIC_FORMATS[c]}}" for c in shown),
+            ]
+            for name, row in table.items()
         ]
+        parts: list[Part] = [Listing("The draws", [["", *shown], *rows], [0])]
         if sampler["sweeps"]:
-            lines += [
+            parts += [
                 _run_line(self["settings"], sampler, self["elbos"]),
                 f"At most {sampler['most_features']} of {sampler['capacity']} slots in use.",
             ]
-        return "\n".join(lines + verdict_lines(self["warnings"]))
+        return parts
+
+    def _meanings(self) -> list[str]:
+        variational = self["settings"]["method"] == "variational"
+        return [
+            "The curve is a sum of features: steps, peaks and bumps, each held in a slot. "
+            "n_features is their number, and sigma is the size of the noise.",
+            f"{ELBO_IN_WORDS} This method's bands are too narrow."
+            if variational
+            else CHAINS_IN_WORDS,
+        ]
 
 
 def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[float]) -> str:
@@ -80,28 +94,18 @@ def _plain(row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_DIAGNOSTIC_FORMATS = {
-    "mean": "{:.6g}".format,
-    "sd": "{:.3g}".format,
-    "r_hat": "{:.3f}".format,
-    "ess": "{:.0f}".format,
-}
-
-
-def _jump_lines(jumps: list[dict[str, Any]]) -> list[str]:
-    if not jumps:
-        return ["No jump has a probability of 0.5 or more."]
+def _jump_listing(jumps: list[dict[str, Any]]) -> Listing:
     table = pd.DataFrame(jumps)
     largest = table.loc[table["size"].abs().nlargest(_JUMPS_SHOWN).index].sort_index()
     shown = f", the {_JUMPS_SHOWN} largest shown" if len(table) > _JUMPS_SHOWN else ""
-    places = largest[["location", "lower", "upper"]]
-    largest[places.columns] = _rounded(places)
-    return [
-        f"{len(table)} jump{'s' * (len(table) > 1)}{shown} (lower to upper is a 90% interval):",
-        largest.to_string(
-            index=False, formatters={"size": "{:+.4g}".format, "probability": "{:.2f}".format}
-        ),
-    ]
+    cells = _rounded(largest[["location", "lower", "upper"]]).assign(
+        size=largest["size"].map("{:+.4g}".format),
+        probability=largest["probability"].map("{:.2f}".format),
+    )
+    return Listing(
+        f"{len(table)} jump{'s' * (len(table) > 1)}{shown} (lower to upper is a 90% interval)",
+        [list(cells.columns), *cells.to_numpy().tolist()],
+    )
 
 
 def _rounded(places: pd.DataFrame) -> pd.DataFrame:

@@ -10,10 +10,12 @@ from jaxbayes._errors import InputError, central_shares, check_integer, check_se
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._points import at_points, at_shares
+from jaxbayes.io._report import Fit
 from jaxbayes.models.deconvolution import _storage
 from jaxbayes.models.deconvolution._check import PredictiveCheck, predictive_check
 from jaxbayes.models.deconvolution._denoise import denoise
 from jaxbayes.models.deconvolution._density import Mixtures
+from jaxbayes.models.deconvolution._input import Measurements, read_measurements
 from jaxbayes.models.deconvolution._summary import DeconvolutionSummary, summarise
 
 if TYPE_CHECKING:
@@ -23,23 +25,17 @@ if TYPE_CHECKING:
 _NUMPYRO_DRAWS = 200
 
 
-class DeconvolutionFit:
+class DeconvolutionFit(Fit):
     """The distribution of the true values. Get one from `deconvolve` or `load`.
 
     Results are in the units of the data, and have the shape of their argument. NaN gives NaN.
     """
 
+    _result: _storage.Result
+
     def __init__(self, result: _storage.Result) -> None:
         self._result, self._density = result, result.density
         self._origin, self._scale = result.origin, result.scale
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    @property
-    def converged(self) -> bool:
-        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
-        return not self._result.doubts
 
     @property
     def mean(self) -> float:
@@ -73,9 +69,20 @@ class DeconvolutionFit:
         lower, upper = at_points("grid", grid, lambda x: draws.band(self._standard(x), shares))
         return lower / self._scale, upper / self._scale
 
-    def denoised(self, prob: float = 0.9) -> pd.DataFrame:
-        """mean, and equal-tailed lower and upper, of each subject's true value."""
+    def denoised(
+        self, prob: float = 0.9, *, y: Any = None, subject: Any = None, error_sd: Any = None
+    ) -> pd.DataFrame:
+        """mean, and equal-tailed lower and upper, of each subject's true value.
+
+        Args:
+            y, subject, error_sd: New measurements, as `deconvolve` takes them, in place of the
+                fitted ones. `error_sd` defaults to the fit's, if that is one number.
+        """
         result = self._result
+        if y is not None:
+            result = result._replace(measurements=self._new_measurements(y, subject, error_sd))
+        elif subject is not None or error_sd is not None:
+            raise InputError("`subject` and `error_sd` describe new measurements. Give `y` too.")
         rows = denoise(result.subjects, self._density, result.noise, central_shares(prob))
         names = result.measurements.subjects
         return pd.DataFrame(self._origin + self._scale * rows, names, ["mean", "lower", "upper"])
@@ -139,6 +146,12 @@ class DeconvolutionFit:
     def save(self, path: PathLike) -> None:
         """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
         write_archive(path, *_storage.pack(self._result))
+
+    def _new_measurements(self, y: Any, subject: Any, error_sd: Any) -> Measurements:
+        new, fitted = read_measurements(y, subject, error_sd, 1), self._result.measurements.sd
+        if new.sd is None and self._result.subjects.sd.ndim:
+            raise InputError("The fit had an sd for each row, so new rows need `error_sd` too.")
+        return new._replace(sd=fitted) if new.sd is None else new
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
         return (values - self._origin) / self._scale

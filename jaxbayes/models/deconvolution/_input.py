@@ -31,7 +31,9 @@ class Measurements(NamedTuple):
     rows_dropped: int
 
 
-def read_measurements(y: Any, subject: Any, error_sd: Any) -> Measurements:
+def read_measurements(
+    y: Any, subject: Any, error_sd: Any, least: int = MIN_SUBJECTS
+) -> Measurements:
     values = _read_table("y", y)
     sd = None if error_sd is None else _read_sd(error_sd, values.shape)
     wide, present = values.shape[1] > 1, ~np.isnan(values)
@@ -59,8 +61,8 @@ def read_measurements(y: Any, subject: Any, error_sd: Any) -> Measurements:
         codes, names = _read_subjects(subject, kept)
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
         values, sd = values[order], sd if sd is None or not sd.ndim else sd[order]
-    if len(names) < MIN_SUBJECTS:
-        raise InputError(f"Too few subjects: at least {MIN_SUBJECTS} are needed, not {len(names)}.")
+    if len(names) < least:
+        raise InputError(f"Too few subjects: at least {least} are needed, not {len(names)}.")
     if sd is not None and sd.ndim and np.ptp(sd) == 0:
         sd = np.array(sd[0])
     return Measurements(values, sd, counts, plain_labels(names), column_label(y, "y"), dropped)

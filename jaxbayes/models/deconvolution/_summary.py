@@ -1,11 +1,11 @@
 """The summary of a deconvolution, as data and as text."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbayes.io._report import verdict_lines
+from jaxbayes.io._report import CHAINS_IN_WORDS, ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._storage import FAMILY, Result
 
@@ -20,35 +20,46 @@ _ERRORS = {
 }
 
 
-class DeconvolutionSummary(dict[str, Any]):
-    """A plain dict of JSON values that prints as a report."""
-
-    def __repr__(self) -> str:
+class DeconvolutionSummary(Summary):
+    def _title(self) -> str:
         dropped = f" ({self['rows_dropped']} rows dropped)" if self["rows_dropped"] else ""
-        true, settings = self["true"], self["settings"]
+        counts = f"{self['values']} values of {self['subjects']} subjects"
+        return f"Deconvolution of {self['y']}: {counts}{dropped}"
+
+    def _findings(self) -> list[Part]:
+        true = self["true"]
         # Enough digits to show the spread, however far from 0 the values are.
         digits = 4 + int(np.log10(1 + abs(true["mean"]) / true["sd"]))
-        rows = [["", *true]]
-        rows += [
+        rows = [
             [name, *(f"{x:.{digits}g}" for x in self[name].values())]
             for name in ("true", "measured")
         ]
-        width = max(len(cell) for row in rows for cell in row[1:]) + 2
         source = "estimated from the replicates" if self["error_estimated"] else "as given"
-        sizes = [
-            f"{size} ({share:.0%})" for size, share in self["components"].items() if share >= 0.05
+        return [
+            Listing(
+                "The subjects' values, without and with their error", [["", *true], *rows], [0]
+            ),
+            f"{_ERRORS[self['settings']['error']]} with sd {self['error_sd']:.4g}, {source}.",
         ]
-        lines = [
-            f"Deconvolution of {self['y']}: {self['values']} values of {self['subjects']} "
-            f"subjects{dropped}",
-            "",
-            *(f"{row[0]:8}" + "".join(cell.rjust(width) for cell in row[1:]) for row in rows),
-            "",
-            f"{_ERRORS[settings['error']]} with sd {self['error_sd']:.4g}, {source}.",
-            f"Method {settings['method']}." + f" Components: {', '.join(sizes)}." * bool(sizes),
-            *verdict_lines(self["warnings"]),
+
+    def _run(self) -> list[Part]:
+        run, components = self["run"], self["components"]
+        sizes = [f"{size} ({share:.0%})" for size, share in components.items() if share >= 0.05]
+        line = f"Method {self['settings']['method']}."
+        if sizes:
+            line += f" Components: {', '.join(sizes)}."
+        if "r_hat" in run:
+            line += f" Worst R-hat {run['r_hat']:.3f}, least ESS {run['ess']:.0f}."
+        return [line]
+
+    def _meanings(self) -> list[str]:
+        if not self["components"]:
+            return ["This method is a formula: it has nothing to converge, and gives no bands."]
+        return [
+            "The distribution is a mixture of bell curves, its components. Each number of them is "
+            "given with its weight in the result. They need not stand for real groups.",
+            CHAINS_IN_WORDS if "r_hat" in self["run"] else ELBO_IN_WORDS,
         ]
-        return "\n".join(lines)
 
 
 def summarise(fit: "DeconvolutionFit", result: Result) -> DeconvolutionSummary:

@@ -16,6 +16,7 @@ from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._cases import check_rows_match, read_new_rows
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.io._points import read_points, read_shares
+from jaxbayes.io._report import Fit
 from jaxbayes.models.density_regression import _storage
 from jaxbayes.models.density_regression._coefficients import Estimate, Estimates, estimates
 from jaxbayes.models.density_regression._numpyro import as_numpyro
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 _BLOCK_VALUES, _DRAWS = 2**20, 1000
 
 
-class DensityRegressionFit:
+class DensityRegressionFit(Fit):
     """The distribution of y given x. Get one from `fit_density_regression` or `load`.
 
     Results are in the units of the data, with a row for each row of `X_new`. A row with a missing
@@ -38,16 +39,10 @@ class DensityRegressionFit:
     Predictions may average several fits. Experts, gates and coefficients are those of the best.
     """
 
+    _result: _storage.Result
+
     def __init__(self, result: _storage.Result) -> None:
         self._result, self._scaling = result, result.scaling
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    @property
-    def converged(self) -> bool:
-        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
-        return not self._result.doubts
 
     @property
     def n_experts(self) -> int:

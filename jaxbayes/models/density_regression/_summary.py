@@ -1,35 +1,42 @@
 """The summary of a density regression, as data and as text."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from jaxbayes._errors import in_brief
-from jaxbayes.io._report import verdict_lines
+from jaxbayes.io._report import ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.density_regression._storage import FAMILY, Result
 
 
-class DensityRegressionSummary(dict[str, Any]):
-    """A plain dict of JSON values that prints as a report."""
+class DensityRegressionSummary(Summary):
+    def _title(self) -> str:
+        columns = in_brief(self["columns"], 4)
+        return f"Density of {self['y']} given {columns}: {self._rows_in_words()}"
 
-    def __repr__(self) -> str:
-        dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
-        sizes = [f"{size} ({share:.0%})" for size, share in self["sizes"].items()]
-        lines = [
-            f"Density of {self['y']} given {in_brief(self['columns'], 4)}: {self['rows']} rows"
-            + dropped,
-            "",
-            "expert   share      mean y    noise sd",
-            *(
-                f"{index:6}{expert['share']:8.1%}{expert['mean']:12.5g}{expert['sd']:12.4g}"
-                for index, expert in enumerate(self["experts"])
-            ),
-            "",
-            f"Numbers of experts behind the predictions: {', '.join(sizes)}.",
-            *verdict_lines(self["warnings"]),
+    def _findings(self) -> list[Part]:
+        rows = [
+            [str(index), f"{expert['share']:.1%}", f"{expert['mean']:.5g}", f"{expert['sd']:.4g}"]
+            for index, expert in enumerate(self["experts"])
         ]
-        return "\n".join(lines)
+        return [
+            Listing(
+                "The best fit's regressions", [["expert", "share", "mean y", "noise sd"], *rows]
+            ),
+            *([f"Set aside: {in_brief(self['set_aside'])}."] if self["set_aside"] else []),
+        ]
+
+    def _run(self) -> list[Part]:
+        sizes = [f"{size} ({share:.0%})" for size, share in self["sizes"].items()]
+        return [f"Numbers of experts behind the predictions: {', '.join(sizes)}."]
+
+    def _meanings(self) -> list[str]:
+        return [
+            "An expert is a linear regression that takes a share of the rows, which depends on x. "
+            "Predictions average fits with different numbers of them.",
+            ELBO_IN_WORDS,
+            "Calibration is shown on the fitted rows, which flatters it.",
+        ]
 
 
 def summarise(result: Result) -> DensityRegressionSummary:

@@ -11,6 +11,7 @@ from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._cases import read_new_rows
 from jaxbayes.io._predictors import Name
+from jaxbayes.io._report import Fit
 from jaxbayes.models.selection import _storage
 from jaxbayes.models.selection._summary import SelectionSummary, summarise
 
@@ -22,24 +23,18 @@ _PAIRED_COLUMNS, _EXPORTED_COLUMNS = 20, 200
 _BLOCK_VALUES = 2**21
 
 
-class SelectionFit:
+class SelectionFit(Fit):
     """A fitted selection. Get one from `select_variables` or `load`; the constructor is private.
 
     Results are by column name and in the units of the data. The columns of `X_new` are matched by
     name if it has names, and else by position. A missing value that matters gives NaN.
     """
 
+    _result: _storage.Result
+
     def __init__(self, result: _storage.Result) -> None:
         self._result, self._posterior = result, result.posterior
         self._names = pd.Index(result.encoding.names)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    @property
-    def converged(self) -> bool:
-        """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
-        return not self._result.doubts
 
     @property
     def inclusion_probabilities(self) -> pd.Series:

@@ -3,10 +3,8 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from jaxbayes._errors import in_brief
-from jaxbayes.io._report import verdict_lines
+from jaxbayes.io._report import ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.selection._storage import FAMILY, Result
 
 if TYPE_CHECKING:
@@ -15,36 +13,49 @@ if TYPE_CHECKING:
 _LEAST_SHOWN, _MODELS_SHOWN = 15, 3
 
 
-class SelectionSummary(dict[str, Any]):
-    """A plain dict of JSON values that prints as a report."""
+class SelectionSummary(Summary):
+    def _title(self) -> str:
+        chosen = f"{len(self['selected'])} of {len(self['variables'])} columns selected"
+        return f"Selection for {self['y']}: {self._rows_in_words()}, {chosen}"
 
-    def __repr__(self) -> str:
-        dropped = f" ({self['rows_dropped']} dropped)" if self["rows_dropped"] else ""
-        table = pd.DataFrame(self["variables"]).set_index("name").rename_axis(None)
-        shown = table.nlargest(max(_LEAST_SHOWN, len(self["selected"])), "probability")
-        groups = [in_brief(names, 4) for names in self["credible_sets"] if len(names) > 1]
-        lines = [
-            f"Selection for {self['y']}: {self['rows']} rows{dropped}, "
-            f"{len(self['selected'])} of {len(table)} columns selected",
-            "",
-            "The likeliest columns (lower to upper is a 90% interval):",
-            shown.to_string(
-                float_format="{:.4g}".format, formatters={"probability": "{:.3f}".format}
-            ),
-            "",
-            *(f"95% sure to have one in: {group}" for group in groups),
-            "The likeliest models:",
-            *map(_model_line, self["top_models"]),
-            "",
-            *([f"Set aside: {in_brief(self['set_aside'])}."] if self["set_aside"] else []),
-            f"Noise sd {self['sigma']:.4g}. {_run_line(self['settings']['method'], self['run'])}",
-            *verdict_lines(self["warnings"]),
+    def _findings(self) -> list[Part]:
+        numbers = "coefficient", "lower", "upper"
+        ranked = sorted(self["variables"], key=lambda row: -row["probability"])
+        columns = [
+            [str(row["name"]), f"{row['probability']:.3f}", *(f"{row[n]:.4g}" for n in numbers)]
+            for row in ranked[: max(_LEAST_SHOWN, len(self["selected"]))]
         ]
-        return "\n".join(lines)
+        models = [
+            [f"{model['probability']:.3f}", ", ".join(map(str, model["columns"])) or "no columns"]
+            for model in self["top_models"]
+        ]
+        groups = [in_brief(names, 4) for names in self["credible_sets"] if len(names) > 1]
+        return [
+            Listing(
+                "The likeliest columns (lower to upper is a 90% interval)",
+                [["", "probability", *numbers], *columns],
+                [0],
+            ),
+            *(f"95% sure to have one in: {group}" for group in groups),
+            Listing("The likeliest models", [["probability", "columns"], *models], [1]),
+            *([f"Set aside: {in_brief(self['set_aside'])}."] if self["set_aside"] else []),
+        ]
 
+    def _run(self) -> list[Part]:
+        return [
+            f"Noise sd {self['sigma']:.4g}. {_run_line(self['settings']['method'], self['run'])}"
+        ]
 
-def _model_line(model: dict[str, Any]) -> str:
-    return f"  {model['probability']:.3f}  {', '.join(map(str, model['columns'])) or 'no columns'}"
+    def _meanings(self) -> list[str]:
+        if "models" in self["run"]:
+            return ["Every model was weighed, so the probabilities have no sampling error."]
+        if "standard_error" not in self["run"]:
+            return [ELBO_IN_WORDS]
+        return [
+            "A standard error says how far a probability would move under another seed. Up to "
+            "0.04 is accepted. Independent chains are compared too, and here differed by at most "
+            f"{self['run']['gap']:.3f}."
+        ]
 
 
 def _run_line(method: str, run: dict[str, Any]) -> str:

@@ -1,0 +1,45 @@
+"""A deconvolution's columns on the way in, and its subjects on the way out."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxbayes._errors import InputError, in_brief
+from jaxbayes.cli._columns import marks_of, number_or_name
+from jaxbayes.io._cells import parse_names, parse_numbers
+from jaxbayes.io._tables import Table
+
+
+def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """y, subject and error_sd."""
+    marks = marks_of(table, given)
+    error_sd: Any = number_or_name(table, given, "error_sd")
+    if sd_name := isinstance(error_sd, str) and error_sd:
+        error_sd = parse_numbers(table.cells[sd_name], *marks)
+    subject_name = table.find(given["subject"]) if "subject" in given else None
+    others = [name for name in table.names if name not in (sd_name, subject_name)]
+    if "y" not in given and len(others) != 1:
+        raise InputError(
+            f"Give --y to choose among the columns {in_brief(table.cells.columns, 20)}."
+        )
+    names = [table.find(name) for name in given.get("y", others)]
+    if len(set(names)) < len(names) or {sd_name, subject_name} & set(names) or not names:
+        raise InputError("--y, --subject and --error-sd must name different columns, each once.")
+    y = pd.DataFrame({name: parse_numbers(table.cells[name], *marks) for name in names})
+    y = y.rename_axis("line")
+    subject = (
+        parse_names(table.cells[subject_name], y.notna().any(axis=1)) if subject_name else None
+    )
+    if len(names) == 1:
+        return y[names[0]], subject, error_sd
+    if subject is None:
+        return y, None, error_sd
+    # A subject may have several rows of replicates.
+    sds = error_sd.repeat(len(names)).to_numpy() if sd_name else error_sd
+    values = y.to_numpy().ravel()
+    present = ~pd.isna(values)
+    return values[present], subject.repeat(len(names))[present], sds[present] if sd_name else sds
+
+
+def denoised_table(denoised: pd.DataFrame) -> pd.DataFrame:
+    return denoised.reset_index(names="line" if denoised.index.name == "line" else "subject")

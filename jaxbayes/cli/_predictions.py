@@ -1,0 +1,96 @@
+"""Each family's predictions for the rows of a table."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbayes._errors import InputError, warn
+from jaxbayes.cli._columns import marks_of
+from jaxbayes.cli._measurements import denoised_table, read_measurements
+from jaxbayes.cli._options import flag
+from jaxbayes.io._cells import parse_levels, parse_numbers, parse_positions
+from jaxbayes.io._tables import Table
+
+Given = dict[str, Any]
+
+
+def predictions(fit: Any, family: Any, table: Table, given: Given) -> pd.DataFrame:
+    predict, taken = {
+        "curve": (_curve, {"x", "date_format"}),
+        "selection": (_selection, set()),
+        "deconvolution": (_deconvolution, {"y", "subject", "error_sd"}),
+        "density-regression": (_density, {"y"}),
+    }[family]
+    if idle := sorted(given.keys() & {"x", "y", "subject", "error_sd", "date_format"} - taken):
+        raise InputError(f"{flag(idle[0])} has no meaning for a {family} fit. Leave it out.")
+    return predict(fit, table, given)
+
+
+def as_json(rows: pd.DataFrame) -> str:
+    """JSON has no NaN and no dates, and pandas' own writer would round."""
+    records = rows.astype(object).where(rows.notna(), None).to_dict("records")
+    return json.dumps(records, indent=2, default=lambda moment: moment.isoformat())
+
+
+def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    series = fit._series
+    name = given.get("x", table.names[0] if len(table.names) == 1 else series.x_label)
+    cells, marks = table.cells[table.find(name)], marks_of(table, given)
+    if series.x_unit.kind == "numbers":
+        x = parse_numbers(cells, *marks)
+    else:
+        x = parse_positions(cells, *marks, given.get("date_format"))
+    return _by_line(table, {"x": x, **_mean_and_intervals(fit, x, given["prob"])})
+
+
+def _selection(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    return _by_line(table, _mean_and_intervals(fit, _predictors(fit, table, given), given["prob"]))
+
+
+def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    fitted = fit._result.measurements
+    for option, name in ("y", fitted.label), ("subject", fitted.subjects.name):
+        if name != "line" and name and table.has(name):
+            given = {option: [name] if option == "y" else name} | given
+    y, subject, error_sd = read_measurements(table, given)
+    return denoised_table(fit.denoised(given["prob"], y=y, subject=subject, error_sd=error_sd))
+
+
+def _density(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    x = _predictors(fit, table, given)
+    columns = {"mean": fit.predict(x), "median": fit.quantile(x, 0.5)}
+    columns["predictive_lower"], columns["predictive_upper"] = fit.interval(x, given["prob"])
+    name = ",".join(given.get("y", [fit._result.y_label]))
+    if "y" in given or table.has(name):
+        y = parse_numbers(table.cells[table.find(name)], *marks_of(table, given))
+        columns["log_density"] = fit.log_prob(x, y)
+    return _by_line(table, columns)
+
+
+def _predictors(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    """The fit, not the new cells, says which columns are text."""
+    columns = {}
+    for source in fit._result.encoding.sources:
+        cells = table.cells[table.find(str(source.name))]
+        columns[source.name] = (
+            parse_levels(cells) if source.levels else parse_numbers(cells, *marks_of(table, given))
+        )
+    return pd.DataFrame(columns)
+
+
+def _mean_and_intervals(fit: Any, x: Any, prob: float) -> dict[str, np.ndarray]:
+    names = "mean", "lower", "upper", "predictive_lower", "predictive_upper"
+    values = fit.predict(x), *fit.interval(x, prob), *fit.interval(x, prob, predictive=True)
+    return dict(zip(names, values, strict=True))
+
+
+def _by_line(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
+    rows = pd.DataFrame(columns, table.cells.index)
+    if (blank := rows["mean"].isna()).any():
+        warn(
+            f"{blank.sum()} of {len(rows)} rows lack a value, and have no prediction; the first is "
+            f"line {blank.idxmax()}."
+        )
+    return rows.reset_index(names="line")
