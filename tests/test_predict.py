@@ -46,6 +46,7 @@ def test_a_curve_gives_its_mean_and_both_intervals(predict, name):
     expected = fit.predict(x), *fit.interval(x, 0.5), *fit.interval(x, 0.5, predictive=True)
     np.testing.assert_allclose(found.iloc[:, 2:].T, expected)
     assert found["line"].tolist() == [2, 3, 4]
+    assert "No column is named" in predict(name, {fit.summary()["y"]: x})
     rows = json.loads(predict(name, {"when": x}, "--json"))
     assert [row["mean"] for row in rows] == [expected[0][0], None, expected[0][2]]
 

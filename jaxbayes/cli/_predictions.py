@@ -36,7 +36,8 @@ def as_json(rows: pd.DataFrame) -> str:
 
 def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     series = fit._series
-    name = given.get("x", table.names[0] if len(table.names) == 1 else series.x_label)
+    alone = len(table.names) == 1 and not table.has(series.y_label)
+    name = given.get("x", table.names[0] if alone else series.x_label)
     cells, marks = table.cells[table.find(name)], marks_of(table, given)
     if series.x_unit.kind == "numbers":
         x = parse_numbers(cells, *marks)

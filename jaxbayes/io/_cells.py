@@ -144,7 +144,7 @@ def _where(text: pd.Series, flagged: pd.Series) -> str:
 
 
 def _as_plain_numbers(text: pd.Series) -> pd.Series | None:
-    """The usual case, at a tenth of the cost."""
+    """The usual case, which needs no work cell by cell."""
     if re.fullmatch(r"[-+.\deE]*", "".join(text.to_numpy()), re.ASCII):
         with suppress(ValueError):
             return text.astype(float)
