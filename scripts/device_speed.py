@@ -65,9 +65,8 @@ JOBS: dict[str, Callable[[], Job]] = {
 
 
 def measure(job: Job) -> tuple[float, float, float]:
-    """Cold seconds, warm seconds and the error."""
+    """Seconds for the first call and for the second, and the error."""
     (fit, error), results = job, []
-    jax.clear_caches()
     return seconds(lambda: results.append(fit())), seconds(fit), error(results[0])
 
 
@@ -75,7 +74,7 @@ def main() -> None:
     warnings.simplefilter("ignore", jb.FitWarning)
     devices = f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
     print(f"JAX {jax.__version__}. Each pair is the CPU's figure, then that of {devices}.\n")
-    print("| Job | Cold seconds | Warm seconds | Error | Gain |\n" + "| --- " * 5 + "|")
+    print("| Job | First call, s | Second call, s | Error | Gain |\n" + "| --- " * 5 + "|")
     for name, make in JOBS.items():
         job = make()
         with jax.default_device(jax.local_devices(backend="cpu")[0]):

@@ -81,10 +81,11 @@ def test_the_elbo_never_falls_and_ends_where_autodiff_finds_no_slope(climbed):
             rate=factors.rate * jnp.exp(log_rate),
             ridges=factors.ridges * jnp.exp(log_ridges),
         )
-        return elbo_of(bound, problem, changed)[0]
+        return (elbo_of(bound, problem, changed)[0],) * 2
 
     parts = factors.mean, factors.covariance, factors.shape, factors.rate, factors.ridges
-    elbo, slopes = jax.jit(jax.value_and_grad(at, range(5)))(*map(np.zeros_like, parts))
+    # Forward, since a device's share of the blocks is not known when the loop is traced.
+    slopes, elbo = jax.jit(jax.jacfwd(at, range(5), has_aux=True))(*map(np.zeros_like, parts))
     assert elbo == pytest.approx(elbos[-1])
     free = (problem.prior.least * 1.01 < factors.ridges) & (
         factors.ridges < problem.prior.most / 1.01
