@@ -5,7 +5,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxbayes.infer._shards import ROWS
 from jaxbayes.runtime import _layout, _schedule, _sharded
@@ -40,7 +40,10 @@ def compilations():
 
 def lowered(sampler, problem, state, by_rows=False):
     """The text of a sampler's program for four CUDA devices, with eight chains."""
-    mesh, whole = AbstractMesh((4,), (ROWS if by_rows else LANES,)), PartitionSpec()
+    mesh, whole = (
+        AbstractMesh((4,), (ROWS if by_rows else LANES,), (AxisType.Auto,)),
+        PartitionSpec(),
+    )
     specs = whole, PartitionSpec(LANES)
     if by_rows:
         problem = problem._replace(blocks=padded_rows(problem.blocks, 8))

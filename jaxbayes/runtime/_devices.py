@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 LANES = "lanes"
@@ -31,7 +31,7 @@ def usable_cores() -> int:
 
 
 def mesh_of(devices: Sequence[jax.Device], axis: str) -> Mesh:
-    return Mesh(np.array(devices), (axis,))
+    return Mesh(np.array(devices), (axis,), (AxisType.Auto,))
 
 
 def padded_rows(tree: PyTree, size: int) -> PyTree:

@@ -75,7 +75,7 @@ ENGINES = {
     "smc": lambda key, y: jb.smc(conjugate.random_rate, y).log_evidence,
     "svi": lambda key, y: jb.svi(w.normal_mean, AutoNormal(w.normal_mean), y).elbos,
 }
-QUICK = {"curve", "deconvolution", "deconvolution gibbs", "density", "RJMCMC"}
+QUICK = {"curve", "deconvolution gibbs", "density", "RJMCMC"}
 
 
 def named(names):

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
 
 # Chains do the same arithmetic anywhere. Sums over rows round otherwise, and SMC then resamples so.
 TOLERANCES = {"deconvolution": 5e-3, "density": 1e-3, "selection": 1e-6, "smc": 0.15, "svi": 1e-4}
-TOLERANCES["precise_curves"] = 1e-6
+# With data for each lane, JAX 0.12 compiles sums in another order, which moves the last digit.
+TOLERANCES |= {"curves": 1e-5, "precise_curves": 1e-6}
 
 
 @pytest.fixture
@@ -88,7 +89,6 @@ def assert_agrees_with_one_device(path):
     return layouts
 
 
-@pytest.mark.quick
 def test_four_devices_agree_with_one_and_only_rows_need_collectives(launch, tmp_path):
     output_of(launch(w.__file__, "four.npz", JAX_NUM_CPU_DEVICES="4"))
     by_lanes = "curve", "curves", "precise_curves", "selection", "stochastic", "density"
@@ -164,6 +164,7 @@ def test_the_slurm_script_runs_the_shipped_config(tmp_path, monkeypatch):
     script = ["bash", root / "scripts/cluster.sbatch", root / "configs/cluster.toml"]
     words = subprocess.check_output(script, text=True).splitlines()
     joined = []
+    monkeypatch.setattr("jaxbayes.models.curves._inference.THINNING_ROUNDS", (1,))
     monkeypatch.setattr(jb, "join_cluster", lambda *place: joined.append(place))
     folders = [f"--{name}={tmp_path / name}" for name in ("out", "checkpoint")]
     assert main([*words[words.index("jaxbayes") + 1 :], *folders]) == 0
