@@ -84,7 +84,7 @@ def run(given: dict[str, Any]) -> None:
         raise InputError("--max-megabytes needs --by.")
     table = read_table(str(given["file"]), given.get("sheet"))
     names = choose_columns(table, given)
-    x, y, noise_sd = parse_columns(table.cells, table.delimiter, names, given)
+    x, y, noise_sd = parse_columns(table, names, given)
     fit = later("fit_curve", x, y, noise_sd=noise_sd, **options)
     fit_and_report(given, OUTPUTS, fit, partial(_write_results, x, y))
 

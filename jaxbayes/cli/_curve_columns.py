@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxbayes._errors import InputError
-from jaxbayes.cli._columns import number_or_name
+from jaxbayes.cli._columns import marks_of, number_or_name
 from jaxbayes.io._cells import parse_numbers, parse_positions
 from jaxbayes.io._tables import Table
 
@@ -37,10 +37,10 @@ def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
 
 
 def parse_columns(
-    cells: pd.DataFrame, delimiter: str, names: Columns, given: dict[str, Any]
+    table: Table, names: Columns, given: dict[str, Any]
 ) -> tuple[pd.Series, pd.Series, Any]:
     """x, y and the noise's sd."""
-    marks, noise_sd = (delimiter, given.get("decimal")), names.noise_sd
+    cells, marks, noise_sd = table.cells, marks_of(table, given), names.noise_sd
     if isinstance(noise_sd, str):
         noise_sd = parse_numbers(cells[noise_sd], *marks)
     y = parse_numbers(cells[names.y], *marks)

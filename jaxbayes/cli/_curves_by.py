@@ -1,6 +1,7 @@
 """`jaxbayes curve --by`: a fit for each series of a long table."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,7 @@ class SeriesOfTable:
         self.fits: dict[str, jaxbayes.CurveFit] = {}
         try:
             # The whole column has the best evidence of its decimal mark and its form of date.
-            whole = parse_columns(table.cells, table.delimiter, names, given)
+            whole = parse_columns(table, names, given)
         except InputError:
             whole = None
         for name, own in lines.items():
@@ -64,7 +65,9 @@ class SeriesOfTable:
                 self.columns[name] = (
                     tuple(a.loc[own.index] if isinstance(a, pd.Series) else a for a in whole)
                     if whole
-                    else parse_columns(table.cells.loc[own.index], table.delimiter, names, given)
+                    else parse_columns(
+                        replace(table, cells=table.cells.loc[own.index]), names, given
+                    )
                 )
             except InputError as error:
                 self.errors[name] = str(error)

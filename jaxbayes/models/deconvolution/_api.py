@@ -109,9 +109,8 @@ def deconvolve(
 
 def _check_size(subjects: int, settings: Settings) -> None:
     """Two methods hold values for each subject in each run. The others hold little but the data."""
-    name, each = {"gibbs": ("chains", 16), "mean-field": ("restarts", 8)}.get(
-        settings.method, ("", 0)
-    )
-    if name:
+    runs_and_bytes = {"gibbs": ("chains", 16), "mean-field": ("restarts", 8)}
+    if settings.method in runs_and_bytes:
+        name, each = runs_and_bytes[settings.method]
         cure = f"Lower `{name}`, or use method='quadrature'."
         check_memory(each * subjects * getattr(settings, name), f"method={settings.method!r}", cure)

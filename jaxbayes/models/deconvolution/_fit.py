@@ -149,7 +149,8 @@ class DeconvolutionFit(Fit):
 
     def _new_measurements(self, y: Any, subject: Any, error_sd: Any) -> Measurements:
         new, fitted = read_measurements(y, subject, error_sd, 1), self._result.measurements.sd
-        if new.sd is None and self._result.subjects.sd.ndim:
+        assert fitted is not None
+        if new.sd is None and fitted.ndim:
             raise InputError("The fit had an sd for each row, so new rows need `error_sd` too.")
         return new._replace(sd=fitted) if new.sd is None else new
 
