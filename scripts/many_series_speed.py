@@ -73,10 +73,12 @@ def main() -> None:
         while running:
             running = [worker for worker in running if not worker.take_turn()]
     finally:
-        for worker in workers:
+        # A suspended process would never end by itself.
+        for worker in running:
             worker.process.kill()
     for worker in workers:
         cpu, gigabytes = worker.pipe.recv()
+        worker.process.join()
         print(
             f"{worker.cores} core(s): {worker.seconds / given.series:.3f} s a series, "
             f"{cpu / worker.seconds:.2f} cores busy, {gigabytes:.2f} GB gained"

@@ -1,4 +1,6 @@
+import gc
 import os
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +10,32 @@ import pytest
 import jaxbayes as jb
 
 matplotlib.use("agg")
+
+MAPPINGS = Path("/proc/self/maps")
+
+
+def pytest_configure(config):
+    """Compiling is most of the tests' time, so workers and their children share one new cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxbayes-compiled-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # See jaxbayes/cli/_cache.py.
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_to_compile():
+    """JAX keeps all that it compiles, and XLA crashes at Linux's limit of 65,530 mappings."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 25_000:
+        import jax
+
+        from jaxbayes.runtime import _sharded, _threads
+
+        _threads._program.cache_clear()
+        _sharded._program.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

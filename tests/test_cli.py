@@ -84,7 +84,8 @@ def test_warnings_go_to_standard_error_and_name_flags(table, capsys):
     ("name", "setting", "value"),
     [("variational", "method", "variational"), ("wavelets", "dictionary", ["sym4", "sym8"])],
 )
-def test_the_shipped_configs_run_from_any_folder(table, capsys, name, setting, value):
+def test_the_shipped_configs_run_from_any_folder(table, capsys, monkeypatch, name, setting, value):
+    monkeypatch.setattr("jaxbayes.models.curves._inference.THINNING_ROUNDS", (1,))
     config = Path(__file__).parents[1] / f"configs/curve-{name}.toml"
     assert main(["run", str(config), "--json", "--out=results", "--seed=3"]) == 0
     settings = json.loads(capsys.readouterr().out)["settings"]

@@ -21,7 +21,6 @@ FAMILIES = {
 @pytest.mark.slow
 def test_a_wheel_and_a_git_url_each_run_all_four_jobs(tmp_path):
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    variables["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "compiled")
 
     def run(program, *arguments):
         command = [tmp_path / "env/bin" / program, *arguments]

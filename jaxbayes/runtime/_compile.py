@@ -5,8 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
+
+# On a CPU each holds some 600 memory mappings. Linux allows a process 65,530, and then XLA crashes.
+KEPT_PROGRAMS = 32
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Level 3 takes half as long again to compile, for the same speed.
@@ -49,11 +53,16 @@ def calls_batched_lapack(program: jax.stages.Compiled) -> bool:
     return bool(_BATCHED_LAPACK.search(program.as_text() or ""))
 
 
-def abstract(arguments: PyTree) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
+def abstract(
+    arguments: PyTree, sharding: jax.sharding.Sharding | None = None
+) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
     """All that a compiled program depends on in its arguments, in a form that can be hashed."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple(
-        jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves
+        jax.ShapeDtypeStruct(
+            np.shape(a), jax.dtypes.result_type(a), sharding=sharding or a.sharding
+        )
+        for a in leaves
     )
 
 

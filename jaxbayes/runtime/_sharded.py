@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxbayes.infer._shards import ROWS
 from jaxbayes.runtime._chunk import Chunk, Sampler, Stretch, advance, is_batched
 from jaxbayes.runtime._cluster import all_devices
-from jaxbayes.runtime._compile import abstract, calls_batched_lapack, compile_for_cpu
+from jaxbayes.runtime._compile import KEPT_PROGRAMS, abstract, calls_batched_lapack, compile_for_cpu
 from jaxbayes.runtime._devices import LANES, is_cpu, local_devices, mesh_of, padded_rows
 from jaxbayes.runtime._tasks import Lane, Pending, put, stack
 
@@ -97,7 +97,7 @@ def _start(lanes: Sequence[Lane], mesh: Mesh, problem: PyTree, rows: Each) -> Pe
     return wait
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=KEPT_PROGRAMS)
 def _program(
     sampler: Sampler, mesh: Mesh, structure: PyTree, shapes: tuple[Any, ...]
 ) -> jax.stages.Compiled | None:

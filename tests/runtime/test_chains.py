@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 from dataclasses import dataclass
 
@@ -132,6 +133,28 @@ def test_chains_that_call_lapack_on_batches_run_one_at_a_time(monkeypatch, root,
     sizes, pool, unit = [], _threads._pool, np.broadcast_to(np.eye(3), shape)
     monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
     monkeypatch.setattr(_threads, "_pool", lambda n: sizes.append(n) or pool(n))
-    run = run_chains(Rooter(root), 1.0, Chains([4 * unit] * 2, seed=0), draws=1)
-    np.testing.assert_allclose(run.draws[:, 0], [2 * unit] * 2)
-    assert sizes == [threads]
+    # The second program comes from the cache on disk.
+    for _ in range(2):
+        _threads._program.cache_clear()
+        run = run_chains(Rooter(root), 1.0, Chains([4 * unit] * 2, seed=0), draws=1)
+        np.testing.assert_allclose(run.draws[:, 0], [2 * unit] * 2)
+    assert sizes == [threads] * 2
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_threads_work_in_the_callers_precision(x64):
+    with jax.enable_x64(x64):
+        run = run_chains(Rooter(jnp.sqrt), 1.0, Chains([np.array(2.0)] * 2, seed=0), draws=1)
+    assert run.draws.dtype == (np.float64 if x64 else np.float32)
+    np.testing.assert_allclose(run.draws, np.sqrt(2), rtol=1e-15 if x64 else 1e-6)
+
+
+def test_programs_that_are_no_longer_kept_are_freed():
+    def live_after(lengths):
+        for length in lengths:
+            run_chains(Rooter(jnp.sqrt), 1.0, Chains([np.ones(length)], seed=0), draws=1)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    kept = _compile.KEPT_PROGRAMS
+    assert live_after(range(1, kept + 1)) == live_after(range(kept + 1, kept + 6))

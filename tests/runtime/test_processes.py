@@ -27,17 +27,16 @@ TOLERANCES |= {"curves": 1e-5, "precise_curves": 1e-6}
 
 
 @pytest.fixture
-def launch(tmp_path, tmp_path_factory):
+def launch(tmp_path):
     """Starts Python in the test's folder, and leaves no process behind."""
     started = []
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled")}
 
     def launch(*arguments, **variables):
         started.append(
             subprocess.Popen(
                 [sys.executable, *map(str, arguments)],
                 cwd=tmp_path,
-                env=os.environ | cache | {"JAX_PLATFORMS": "cpu"} | variables,
+                env=os.environ | {"JAX_PLATFORMS": "cpu"} | variables,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
@@ -114,7 +113,7 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_draws(launch, command
         "import sys, jaxbayes.runtime._checkpoint as c, jaxbayes.cli._main as m;"
         "c.MOST_SECONDS = 0.1; sys.exit(m.main())"
     )
-    options = {"warmup": 6000, "draws": 1000, "thin": 80}
+    options = {"warmup": 6000, "draws": 1000, "thin": 40}
     flags = [*command[2:], *(f"--{name}={value}" for name, value in options.items()), "--out=out"]
     endings = [signal.SIGKILL] * 4 + [signal.SIGTERM]
     for ending, delay in zip(endings, np.random.default_rng(0).uniform(0, 0.3, 5), strict=True):
