@@ -3,12 +3,16 @@
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxbayes.io._archive import atomic_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Plot = Callable[..., "Figure"]
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -16,7 +20,9 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.assign(**text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
-def as_png(plot: Callable[..., Figure], size: tuple[float, float]) -> bytes:
+def as_png(plot: Plot, size: tuple[float, float]) -> bytes:
+    from matplotlib.figure import Figure  # Slow to import, and only `--out` draws.
+
     # A bare Figure needs no display.
     figure, png = plot(ax=Figure(figsize=size, layout="constrained").add_subplot()), io.BytesIO()
     figure.savefig(png, format="png", dpi=150)
@@ -32,7 +38,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     write_text(path, as_csv(table))
 
 
-def write_plot(path: Path, plot: Callable[..., Figure], size: tuple[float, float]) -> bytes:
+def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
     with atomic_file(path) as file:
         file.write(png := as_png(plot, size))
     return png

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from jaxbayes.models.deconvolution._quadrature import Factors, Newton, Position, Problem
 from jaxbayes.models.deconvolution._standardise import fences
@@ -116,7 +116,8 @@ def _misfits(components: np.ndarray, sample: Subjects) -> bool:
     spreads = np.sqrt(sds**2 + sample.variances[:, None])
     shares = special.ndtr((sample.means[:, None] - means) / spreads) @ weights
     counts = np.histogram(shares, min(len(sample) // 5 + 2, 40), (0, 1))[0]
-    return bool(stats.chisquare(counts).pvalue < 1e-3)
+    chi_square = len(counts) * counts.var() / counts.mean()
+    return bool(special.chdtrc(len(counts) - 1, chi_square) < 1e-3)
 
 
 def starting_position(components: np.ndarray, capacity: int, subjects: Subjects) -> Position:

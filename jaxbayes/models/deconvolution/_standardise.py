@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from jaxbayes._errors import InputError
 from jaxbayes.io._rounding import resolution
@@ -122,7 +122,7 @@ def _disagreement(subjects: Subjects) -> list[str]:
     if not (freedom := len(subjects.y) - len(subjects)):
         return []
     squares = ((subjects.deviations / subjects.row_sds) ** 2).sum()
-    ratio, tail = np.sqrt(squares / freedom), stats.chi2.cdf(squares, freedom)
+    ratio, tail = np.sqrt(squares / freedom), special.chdtr(freedom, squares)
     if 1 / 1.5 < ratio < 1.5 or 1e-4 < tail < 1 - 1e-4 or (squares == 0 == subjects.sd.max()):
         return []
     return [
