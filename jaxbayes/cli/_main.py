@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli import _curve, _deconvolve, _density, _predict, _select
+from jaxbayes.cli._cache import is_cache_trouble, use_compilation_cache
 from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
 from jaxbayes.cli._options import (
@@ -72,6 +73,7 @@ def _dispatch(given: dict[str, Any]) -> int:
 
         return _doctor.run()
     if name == "predict":
+        use_compilation_cache()
         check_values(given, _predict.GROUPS["input"])
         _predict.run(given)
         return 0
@@ -81,6 +83,8 @@ def _dispatch(given: dict[str, Any]) -> int:
         if "file" not in (given := stored | given):
             raise InputError(f'{config} names no table. Add file = "...", or give --file.')
     check_values(given, COMMANDS[name].options)
+    if "cluster" not in given:
+        use_compilation_cache()
     join_if_asked(given)
     COMMANDS[name].run(given | {"command": name})
     return 0
@@ -124,4 +128,5 @@ def _status_of(given: dict[str, Any]) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxbayes: warning: {in_flags(message)}", file=sys.stderr)
+    if not is_cache_trouble(str(message)):
+        print(f"jaxbayes: warning: {in_flags(message)}", file=sys.stderr)
