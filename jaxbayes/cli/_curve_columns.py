@@ -45,7 +45,7 @@ def parse_columns(
         noise_sd = parse_numbers(cells[noise_sd], *marks)
     y = parse_numbers(cells[names.y], *marks)
     if names.x is None:
-        rows = cells.groupby(names.by).cumcount() if names.by else range(len(y))
+        rows = y.groupby(cells[names.by]).cumcount() if names.by else range(len(y))
         return pd.Series(rows, y.index, name="row"), y, noise_sd
     return parse_positions(cells[names.x], *marks, given.get("date_format")), y, noise_sd
 

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxbayes._errors import InputError, in_brief
 from jaxbayes.cli._columns import marks_of, number_or_name
 from jaxbayes.io._cells import parse_names, parse_numbers
+from jaxbayes.io._columns import LINE
 from jaxbayes.io._tables import Table
 
 
@@ -26,7 +27,6 @@ def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, An
     if len(set(names)) < len(names) or {sd_name, subject_name} & set(names) or not names:
         raise InputError("--y, --subject and --error-sd must name different columns, each once.")
     y = pd.DataFrame({name: parse_numbers(table.cells[name], *marks) for name in names})
-    y = y.rename_axis("line")
     subject = (
         parse_names(table.cells[subject_name], y.notna().any(axis=1)) if subject_name else None
     )
@@ -35,11 +35,9 @@ def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, An
     if subject is None:
         return y, None, error_sd
     # A subject may have several rows of replicates.
-    sds = error_sd.repeat(len(names)).to_numpy() if sd_name else error_sd
-    values = y.to_numpy().ravel()
-    present = ~pd.isna(values)
-    return values[present], subject.repeat(len(names))[present], sds[present] if sd_name else sds
+    values = pd.Series(y.to_numpy().ravel(), y.index.repeat(len(names))).dropna()
+    return values, subject.loc[values.index], error_sd.loc[values.index] if sd_name else error_sd
 
 
 def denoised_table(denoised: pd.DataFrame) -> pd.DataFrame:
-    return denoised.reset_index(names="line" if denoised.index.name == "line" else "subject")
+    return denoised.reset_index(names=LINE if denoised.index.name == LINE else "subject")

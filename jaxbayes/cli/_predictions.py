@@ -11,6 +11,7 @@ from jaxbayes.cli._columns import marks_of
 from jaxbayes.cli._measurements import denoised_table, read_measurements
 from jaxbayes.cli._options import flag
 from jaxbayes.io._cells import parse_levels, parse_numbers, parse_positions
+from jaxbayes.io._columns import LINE
 from jaxbayes.io._tables import Table
 
 Given = dict[str, Any]
@@ -53,7 +54,7 @@ def _selection(fit: Any, table: Table, given: Given) -> pd.DataFrame:
 def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     fitted = fit._result.measurements
     for option, name in ("y", fitted.label), ("subject", fitted.subjects.name):
-        if name != "line" and name and table.has(name):
+        if name != LINE and name and table.has(name):
             given = {option: [name] if option == "y" else name} | given
     y, subject, error_sd = read_measurements(table, given)
     return denoised_table(fit.denoised(given["prob"], y=y, subject=subject, error_sd=error_sd))
@@ -94,4 +95,4 @@ def _by_line(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
             f"{blank.sum()} of {len(rows)} rows lack a value, and have no prediction; the first is "
             f"line {blank.idxmax()}."
         )
-    return rows.reset_index(names="line")
+    return rows.reset_index()

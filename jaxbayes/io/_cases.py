@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbayes._errors import InputError, in_brief, warn
-from jaxbayes.io._columns import check_same_order, column_label, read_numbers
+from jaxbayes.io._columns import check_same_order, column_label, read_numbers, row_name
 from jaxbayes.io._memory import check_memory
 from jaxbayes.io._predictors import Encoding, Name, as_table, learn_encoding
 
@@ -44,10 +44,10 @@ def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
     keep = ~np.isnan(response)
     low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
     if not (keep.all() and np.isfinite([low, high]).all()):
-        _check_not_infinite("X", matrix, names)
+        _check_not_infinite("X", x, matrix, names)
         holes = np.isnan(matrix) & keep[:, None]
         if holes.any() and missing != "drop":
-            raise _missing_predictors(encoding, holes)
+            raise _missing_predictors(x, encoding, holes)
         keep &= ~holes.any(1)
         matrix = matrix[keep]
         low, high = matrix.min(0, initial=np.inf), matrix.max(0, initial=-np.inf)
@@ -59,8 +59,8 @@ def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
         raise InputError("y is constant, so there is nothing for a column to explain.")
     if dropped:
         warn(
-            f"Dropped {dropped} of {len(keep)} rows with a missing value; the first is row "
-            f"{np.argmin(keep)} (counting from 0)."
+            f"Dropped {dropped} of {len(keep)} rows with a missing value; the first is "
+            f"{row_name(x, np.argmin(keep))}."
         )
     marks = np.array([s.name in forced for s in encoding.sources for _ in s.names])
     # Differences in the last digits alone come from arithmetic, and are no signal.
@@ -73,15 +73,15 @@ def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
 def read_new_rows(encoding: Encoding, table: Any) -> np.ndarray:
     """The matrix of X_new, with NaN where a value is missing."""
     matrix = encoding.read_new("X_new", table)
-    _check_not_infinite("X_new", matrix, encoding.names)
+    _check_not_infinite("X_new", table, matrix, encoding.names)
     return matrix
 
 
-def _check_not_infinite(argument: str, matrix: np.ndarray, names: list[Name]) -> None:
+def _check_not_infinite(argument: str, table: Any, matrix: np.ndarray, names: list[Name]) -> None:
     if len(infinite := np.argwhere(np.isinf(matrix))):
         row, column = infinite[0]
         raise InputError(
-            f"Column {names[column]!r} of {argument} is infinite at row {row} (counting from 0). "
+            f"Column {names[column]!r} of {argument} is infinite at {row_name(table, row)}. "
             "Correct the value, or leave the row out."
         )
 
@@ -119,12 +119,12 @@ def _refuse_or_report_labels(labels: list[Name], forced: list[Name]) -> None:
     warn(f"Set aside {in_brief(labels)}, in which {why}.")
 
 
-def _missing_predictors(encoding: Encoding, holes: np.ndarray) -> InputError:
+def _missing_predictors(table: Any, encoding: Encoding, holes: np.ndarray) -> InputError:
     owners = [source.name for source in encoding.sources for _ in source.names]
     columns = list(dict.fromkeys(owners[j] for j in np.flatnonzero(holes.any(0))))
     rows = np.flatnonzero(holes.any(1))
     return InputError(
         f"X has missing values in {in_brief(columns)}, on {len(rows)} of its rows; the first is "
-        f"row {rows[0]} (counting from 0). Fill them in, leave those columns out, or give "
+        f"{row_name(table, rows[0])}. Fill them in, leave those columns out, or give "
         "missing='drop' to drop those rows."
     )

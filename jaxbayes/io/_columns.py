@@ -12,6 +12,9 @@ import pandas as pd
 
 from jaxbayes._errors import InputError
 
+# The name of an index that holds the lines of a file.
+LINE = "line"
+
 _ONE_SECOND = np.timedelta64(1, "s")
 
 
@@ -46,7 +49,7 @@ class Unit:
 
 def read_column(name: str, values: Any, like: Unit | None = None) -> tuple[np.ndarray, Unit]:
     """Numbers, with NaN where a value is missing, and their unit. `like` fixes the unit."""
-    series = _typed(name, _as_series(name, values))
+    series = _typed(name, values)
     unit = _unit_of(series)
     if like is not None:
         if series.isna().all():
@@ -60,8 +63,8 @@ def read_column(name: str, values: Any, like: Unit | None = None) -> tuple[np.nd
     column = series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     if len(infinite := np.flatnonzero(np.isinf(column))):
         raise InputError(
-            f"{name} is infinite at row {infinite[0]} (counting from 0). Correct the value, or "
-            "set it to NaN to leave the row out."
+            f"{name} is infinite at {row_name(values, infinite[0])}. Correct the value, or set it "
+            "to NaN to leave the row out."
         )
     return column, unit
 
@@ -73,6 +76,13 @@ def read_numbers(name: str, values: Any) -> np.ndarray:
 def column_label(values: Any, default: str) -> str:
     label = getattr(values, "name", None)
     return label if isinstance(label, str) and label else default
+
+
+def row_name(values: Any, position: int | np.integer) -> str:
+    """For a message. Rows that came from a file go by their line in it."""
+    if isinstance(values, pd.DataFrame | pd.Series) and values.index.name == LINE:
+        return f"line {values.index[position]}"
+    return f"row {position} (counting from 0)"
 
 
 def check_same_order(first_name: str, first: Any, name: str, values: Any) -> None:
@@ -108,8 +118,9 @@ def _as_series(name: str, values: Any) -> pd.Series:
     return series.mask(np.ma.getmaskarray(values).reshape(-1)) if np.ma.isMA(values) else series
 
 
-def _typed(name: str, series: pd.Series) -> pd.Series:
+def _typed(name: str, values: Any) -> pd.Series:
     """A series of real numbers, dates or durations."""
+    series = _as_series(name, values)
     if isinstance(series.dtype, pd.PeriodDtype):
         return series.dt.to_timestamp()
     if series.dtype.kind in "biufmM":
@@ -129,7 +140,7 @@ def _typed(name: str, series: pd.Series) -> pd.Series:
     if unread.any():
         row = int(np.argmax(unread))
         raise InputError(
-            f"{name} has {series[row]!r} at row {row} (counting from 0). Give all real numbers or "
+            f"{name} has {series[row]!r} at {row_name(values, row)}. Give all real numbers or "
             "all dates (as text, in the form 2024-01-31), with NaN or None where one is missing."
         )
     return typed

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
-from jaxbayes.io._columns import is_number, read_numbers
+from jaxbayes.io._columns import is_number, read_numbers, row_name
 
 Name = str | int
 
@@ -182,7 +182,7 @@ def _encode(argument: str, source: Source, column: pd.Series) -> np.ndarray:
     indicators = text[:, None] == np.array(source.levels)
     if len(unknown := np.flatnonzero(~missing & ~indicators.any(1))):
         raise InputError(
-            f"Column {source.name!r} of {argument} has {str(text[unknown[0]])!r} at row "
-            f"{unknown[0]} (counting from 0). The fit knows only {in_brief(source.levels)}."
+            f"Column {source.name!r} of {argument} has {str(text[unknown[0]])!r} at "
+            f"{row_name(column, unknown[0])}. The fit knows only {in_brief(source.levels)}."
         )
     return np.where(missing[:, None], np.nan, indicators)[:, source.first :]

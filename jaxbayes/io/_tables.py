@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._cells import Rows, find_name, name_key
+from jaxbayes.io._columns import LINE
 from jaxbayes.io._header import find_header
 from jaxbayes.io._memory import check_memory
 from jaxbayes.io._text_rows import decode, find_delimiter, split_rows
@@ -101,7 +102,7 @@ def _read_bytes(path: str) -> bytes:
 
 def _named_cells(rows: Rows, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
     padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
-    cells = pd.DataFrame(padded, index=list(rows), dtype=object)
+    cells = pd.DataFrame(padded, index=pd.Index(list(rows), name=LINE), dtype=object)
     used = [i for i, name in enumerate(names) if name or (cells[i] != "").any()]
     labels = [str(names[i] or i + 1) for i in used]
     unnamed = used[:1] == [0] and names[0] in ("", "Unnamed: 0") and any(names[1:])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io._columns import Unit, column_label, read_column, read_numbers
+from jaxbayes.io._columns import Unit, column_label, read_column, read_numbers, row_name
 from jaxbayes.models.curves._noise import Data
 from jaxbayes.runtime._buckets import padded_size
 
@@ -75,8 +75,8 @@ def read_series(x: Any, y: Any, noise_sd: Any = None) -> Series:
         raise InputError("x is constant. A curve needs at least two different values of x.")
     if dropped:
         warn(
-            f"Dropped {dropped} of {len(x_values)} rows with a missing value; the first is row "
-            f"{np.argmin(complete)} (counting from 0)."
+            f"Dropped {dropped} of {len(x_values)} rows with a missing value; the first is "
+            f"{row_name(y, np.argmin(complete))}."
         )
     return Series(
         x=x_values[rows],
@@ -93,8 +93,8 @@ def _read_noise_sd(noise_sd: Any, rows: int) -> np.ndarray:
     values = read_numbers("noise_sd", noise_sd)
     if len(bad := np.flatnonzero(values <= 0)):
         raise InputError(
-            f"noise_sd must be positive, but is {values[bad[0]]:g} at row {bad[0]} (counting from "
-            "0). Leave it out to have the noise estimated."
+            f"noise_sd must be positive, but is {values[bad[0]]:g} at "
+            f"{row_name(noise_sd, bad[0])}. Leave it out to have the noise estimated."
         )
     return np.repeat(values, rows) if np.ndim(noise_sd) == 0 else values
 

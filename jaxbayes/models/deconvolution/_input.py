@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io._columns import check_same_order, column_label, read_numbers
+from jaxbayes.io._columns import check_same_order, column_label, read_numbers, row_name
 from jaxbayes.io._labels import plain_labels
 from jaxbayes.io._predictors import as_table, has_names
 
@@ -45,13 +45,13 @@ def read_measurements(
     check_same_order("y", y, "subject", subject)
     check_same_order("y", y, "error_sd", error_sd)
     if sd is not None:
-        _check_sd(sd, present)
+        _check_sd(error_sd, sd, present)
         sd = sd[present] if sd.ndim else sd
     kept = present.any(1) if wide else present[:, 0]
     if dropped := int(len(kept) - kept.sum()):
         warn(
-            f"Dropped {dropped} of {len(kept)} rows with no value; the first is row "
-            f"{np.argmin(kept)} (counting from 0)."
+            f"Dropped {dropped} of {len(kept)} rows with no value; the first is "
+            f"{row_name(y, np.argmin(kept))}."
         )
     values = values[present] if wide or dropped else values[:, 0]
     if subject is None:
@@ -92,14 +92,14 @@ def _read_sd(error_sd: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(sd, shape)
 
 
-def _check_sd(sd: np.ndarray, present: np.ndarray) -> None:
+def _check_sd(error_sd: Any, sd: np.ndarray, present: np.ndarray) -> None:
     if not sd.ndim:
         if not sd >= 0:
             raise InputError(f"error_sd must be 0 or more; got {sd}.")
     elif len(bad := np.argwhere(present & ~(sd >= 0))):
         row, column = bad[0]
         raise InputError(
-            f"error_sd is {sd[row, column]} at row {row} (counting from 0). Each value needs a "
+            f"error_sd is {sd[row, column]} at {row_name(error_sd, row)}. Each value needs a "
             "standard deviation of 0 or more."
         )
 
@@ -115,7 +115,7 @@ def _read_subjects(subject: Any, kept: np.ndarray) -> tuple[np.ndarray, pd.Index
     names = pd.Series(subject).reset_index(drop=True)[kept]
     if names.isna().any():
         raise InputError(
-            f"subject is missing at row {names.isna().idxmax()} (counting from 0). Name the "
+            f"subject is missing at {row_name(subject, names.isna().idxmax())}. Name the "
             "subject, or leave the row out."
         )
     codes, distinct = pd.factorize(names)
