@@ -39,11 +39,14 @@ RULES: dict[str, Rule] = {
 }
 
 
+def noise_sd(y: np.ndarray) -> float:
+    """From the median size of the finest details."""
+    return float(np.median(np.abs(pywt.dwt(y, "sym8", "periodization")[1])) / 0.6745)
+
+
 def shrink(y: np.ndarray, wavelet: str, rule: Rule, shifts: int = 1) -> np.ndarray:
     """The mean over circular shifts. More than one is cycle spinning."""
-    finest = pywt.dwt(y, "sym8", "periodization")[1]
-    sigma = np.median(np.abs(finest)) / 0.6745
-    fits = []
+    sigma, fits = noise_sd(y), []
     for shift in range(shifts):
         smooth, details = np.roll(y, shift), []
         while len(smooth) > COARSEST:
