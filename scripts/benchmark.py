@@ -52,6 +52,8 @@ def main() -> None:
         studies = tomllib.loads(given.config.read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         parser.error(f"{given.config} cannot be read: {error}")
+    if not studies:
+        parser.error(f"{given.config} names no study.")
     if bad := [name for name, text in studies.items() if not isinstance(text, str) or not text]:
         parser.error(f'{bad[0]} in {given.config} must be a script and its flags, as "a.py --b".')
     for start in given.names:

@@ -34,7 +34,12 @@ def test_a_failure_stops_no_other_study_and_replaces_no_log(benchmark, tmp_path)
 
 @pytest.mark.parametrize(
     ("config", "message"),
-    [("a = 'say.py'", "Try a."), ("b = 3", "must be a script"), ("b =", "cannot be read")],
+    [
+        ("a = 'say.py'", "Try a."),
+        ("b = 3", "must be a script"),
+        ("b =", "cannot be read"),
+        ("", "names no study"),
+    ],
 )
 def test_mistakes_are_named(benchmark, config, message):
     run = benchmark(config, "b")
