@@ -1,22 +1,25 @@
 """The default curve sampler's moves as scalar float64 loops in numba: the peer for speed.
 
-It branches wherever that saves work: absent features are skipped, and a move that is bound to
-fail ends before it touches the data.
+It branches wherever that saves work. In float64 it can also keep the coefficients' covariance in
+place of an orthonormal basis, so that a move makes one pass over the columns and commits with none.
 """
 
 import numpy as np
 from numba import njit
 
 from jaxbayes.models.curves._moves import (
+    BOX_MOVE_PROBABILITY,
     HOLD_ANCHOR_PROBABILITY,
     KERNEL_CHANGE_PROBABILITY,
     LONGEST_STRIDE,
 )
-from jaxbayes.models.curves._sampler import MOVES_PER_REFRESH, MOVES_PER_SWEEP
+from jaxbayes.models.curves._sampler import MOVES_PER_SWEEP
+from jaxbayes.models.curves._window import FEW, HELD
 
 HAAR, LAPLACE, GAUSSIAN, EXPONENTIAL, STEP, RICKER = range(6)
 CENTRE, LOG_WIDTH, KERNEL, COEFFICIENT = range(4)
-ONE, LEFT, RIGHT, OLD, NEW, RESIDUAL = range(6)
+FEWEST, MOST, LEAST_HELD, MOST_HELD = FEW[0], FEW[-1], HELD[0], HELD[-1]
+NEVER = -1e30
 compiled = njit(fastmath=True, error_model="numpy")
 
 
@@ -50,9 +53,10 @@ def anchor(kernel: float, rng: np.random.Generator) -> float:
 
 
 @compiled
-def perturb(new: np.ndarray, old: np.ndarray, low: float, rng: np.random.Generator) -> None:
+def perturb(
+    new: np.ndarray, old: np.ndarray, change: bool, low: float, rng: np.random.Generator
+) -> None:
     stride = LONGEST_STRIDE * np.exp(rng.random() * min(low + 2.5, -3.0))
-    change = rng.random() < KERNEL_CHANGE_PROBABILITY
     new[KERNEL] = np.floor(6 * rng.random()) if change else old[KERNEL]
     new[LOG_WIDTH] = old[LOG_WIDTH] + stride * rng.standard_normal()
     before = anchor(old[KERNEL], rng)
@@ -61,32 +65,6 @@ def perturb(new: np.ndarray, old: np.ndarray, low: float, rng: np.random.Generat
     if not ((change or before != 0) and rng.random() < HOLD_ANCHOR_PROBABILITY):
         width = np.exp((old[LOG_WIDTH] + new[LOG_WIDTH]) / 2)
         new[CENTRE] += stride * width * rng.standard_normal()
-
-
-@compiled
-def flanking(features: np.ndarray, count: int, point: float, skip: int) -> tuple[int, int]:
-    left, right, left_gap, right_gap = -1, -1, 1e9, 1e9
-    for slot in range(count):
-        offset = features[slot, CENTRE] - point
-        if slot != skip and -left_gap < offset < 0:
-            left, left_gap = slot, -offset
-        elif slot != skip and 0 <= offset < right_gap:
-            right, right_gap = slot, offset
-    return left, right
-
-
-@compiled
-def eliminate(gram: np.ndarray, columns: np.ndarray, now: np.ndarray, prior: np.ndarray) -> None:
-    """Add the priors to the Gram matrix, and factor out the three columns that stay."""
-    for i in range(5):
-        gram[i, i] += prior[i]
-        gram[RESIDUAL, i] -= prior[i] * now[i]
-    for k in range(3):
-        gram[k, k] = np.sqrt(gram[k, k])
-        for i in range(k + 1, len(columns)):
-            gram[i, k] /= gram[k, k]
-            for j in range(k + 1, i + 1):
-                gram[i, j] -= gram[i, k] * gram[j, k]
 
 
 @compiled
@@ -104,10 +82,180 @@ def subtract(residuals: np.ndarray, coefficient: float, column: np.ndarray) -> N
 
 
 @compiled
-def fill_gram(gram: np.ndarray, columns: np.ndarray, present: np.ndarray, weight: float) -> None:
-    for a in range(6):
-        for b in range(min(a + 1, 5)):
-            gram[a, b] = weight * dot(columns[a], columns[b]) if present[a] and present[b] else 0.0
+def swap(
+    block: tuple, size: int, at: int, removes: bool, adds: bool, column: np.ndarray, bar: float
+) -> float:
+    """The gain in log marginal likelihood from a new column `at`. It stays if that passes `bar`."""
+    columns, covariance, mean, y, products, slopes, own = block
+    for i in range(size):
+        own[i] = covariance[at, i] if removes else 0.0
+    variance = own[at] if removes else 1.0
+    lost = mean[at] / variance if removes else 0.0
+    gain, square, pull = -(lost**2 * variance + np.log(variance)) / 2, 1.0, 0.0
+    slopes[:size] = 0.0
+    if adds:
+        for i in range(size):
+            products[i] = 0.0 if i == at else dot(columns[i], column)
+        shared = dot(own[:size], products[:size])
+        for i in range(size):
+            slopes[i] = dot(covariance[i, :size], products[:size]) - own[i] * shared / variance
+        square = 1 + dot(column, column) - dot(slopes[:size], products[:size])
+        pull = dot(column, y) - dot(mean[:size], products[:size]) + lost * shared
+        gain += (pull**2 / square - np.log(square)) / 2
+    if gain > bar:
+        slopes[at] = -1.0 if adds else 0.0
+        if not removes:
+            covariance[at, :size], covariance[:size, at], mean[at] = 0.0, 0.0, 0.0
+        for i in range(size):
+            mean[i] -= own[i] * lost + slopes[i] * pull / square
+            subtract(covariance[i, :size], own[i] / variance, own[:size])
+            subtract(covariance[i, :size], -slopes[i] / square, slopes[:size])
+        columns[at] = column
+    return gain
+
+
+@compiled
+def pick(features: np.ndarray, kernel: int, skip: int, rng: np.random.Generator) -> tuple[int, int]:
+    """One of the other features with this kernel, and their number."""
+    found, count = 0, 0
+    for slot in range(1, len(features)):
+        if slot != skip and features[slot, KERNEL] == kernel:
+            count += 1
+            found = slot if count * rng.random() < 1 else found
+    return found, count
+
+
+@compiled
+def rehang(
+    new: np.ndarray, features: np.ndarray, slot: int, spacing: float, rng: np.random.Generator
+) -> float:
+    edges, count = np.empty(2 * len(features)), 0
+    for other in range(1, len(features)):
+        centre, log_width, kernel, _ = features[other]
+        if other != slot and kernel == HAAR:
+            edges[count], edges[count + 1] = centre - np.exp(log_width), centre + np.exp(log_width)
+            count += 2
+        elif other != slot and kernel in (EXPONENTIAL, STEP):
+            edges[count], count = centre, count + 1
+    centre, log_width = features[slot, CENTRE], features[slot, LOG_WIDTH]
+    reach = np.exp(log_width) * np.sign(rng.random() - 0.5)
+    before = np.sum(np.abs(edges[:count] - centre - reach) <= spacing)
+    if not before:
+        return NEVER
+    end = edges[int(count * rng.random())] + spacing * (2 * rng.random() - 1)
+    new[CENTRE], new[LOG_WIDTH] = (centre - reach + end) / 2, np.log(abs(centre - reach - end) / 2)
+    after = np.sum(np.abs(edges[:count] - end) <= spacing)
+    return np.log(before / after) + log_width - new[LOG_WIDTH]
+
+
+@compiled
+def split_or_merge(
+    first: np.ndarray, new: np.ndarray, features: np.ndarray, slot: int, rng: np.random.Generator
+) -> tuple[int, float]:
+    """The partner's slot, and the ratio of the proposals. `first` is what the partner becomes."""
+    splits = slot == len(features)
+    box, boxes = pick(features, HAAR, slot, rng)
+    step, steps = pick(features, STEP, slot, rng)
+    if splits and boxes:
+        centre, width = features[box, CENTRE], np.exp(features[box, LOG_WIDTH])
+        reach = width * np.sign(rng.random() - 0.5)
+        first[CENTRE], first[KERNEL], new[CENTRE], new[KERNEL] = (
+            centre - reach,
+            STEP,
+            centre + reach,
+            STEP,
+        )
+        return box, np.log(4 * width * boxes / (steps + 1))
+    if not splits and steps and new[KERNEL] == STEP:
+        width = abs(features[step, CENTRE] - new[CENTRE]) / 2
+        first[CENTRE] = (features[step, CENTRE] + new[CENTRE]) / 2
+        first[LOG_WIDTH], first[KERNEL] = np.log(width), HAAR
+        return step, -np.log(4 * width * (boxes + 1) / steps)
+    return 0, NEVER
+
+
+@compiled
+def log_count_ratio(held: int, outside: int, rate: float, share: float) -> float:
+    """Of a birth in a window with this share of x."""
+    total = held + outside
+    ways = [MOST + 1 - min(max(j, FEWEST), MOST + 1) for j in (total, total + 1)]
+    if share < 1:
+        ways = [MOST + 1 - FEWEST - few for few in ways]
+    if not (ways[0] and ways[1]) or (share < 1 and not LEAST_HELD <= held < MOST_HELD):
+        return NEVER if ways[0] and (share == 1 or held >= LEAST_HELD) else -NEVER
+    return np.log(rate * share * ways[1] / ways[0] / (held + 1))
+
+
+@compiled
+def allowed(feature: np.ndarray, start: float, share: float, low: float) -> bool:
+    centre = feature[CENTRE]
+    return 0 <= centre <= 1 and (centre - start) % 1 < share and low <= feature[LOG_WIDTH] <= 0
+
+
+@compiled
+def make_moves(
+    x: np.ndarray,
+    block: tuple,
+    features: np.ndarray,
+    size: int,
+    given: tuple,
+    rng: np.random.Generator,
+) -> int:
+    """Row 0 of `features` stands for the intercept. Returns the new number of columns."""
+    start, share, outside, rate, log_shares, scale, low = given
+    columns, covariance, mean = block[:3]
+    new, first, column = np.zeros(4), np.zeros(4), np.zeros(len(x))
+    ratios = np.array([log_count_ratio(held, outside, rate, share) for held in range(MOST + 1)])
+    for _ in range(MOVES_PER_SWEEP):
+        kind, box_move = rng.random(), rng.random() < BOX_MOVE_PROBABILITY
+        birth, death = kind < 0.25, 0.25 <= kind < 0.5
+        if size == 1 and not birth:
+            continue
+        slot, partner = size if birth else 1 + int(rng.random() * (size - 1)), 0
+        if birth:
+            new[CENTRE], new[LOG_WIDTH] = (start + share * rng.random()) % 1, low * rng.random()
+            new[KERNEL], log_ratio = np.floor(6 * rng.random()), ratios[size - 1]
+        else:
+            new[:], log_ratio = features[slot], -ratios[size - 2] if death else 0.0
+        if box_move and (birth or death):
+            first[LOG_WIDTH] = low * rng.random()
+            partner, log_split = split_or_merge(first, new, features[:size], slot, rng)
+            if not (partner and allowed(first, start, share, low)):
+                continue
+            log_ratio += log_split + np.log(-low / 6 / share) * (1 if birth else -1)
+            log_ratio += log_shares[int(first[KERNEL])] - log_shares[int(features[partner, KERNEL])]
+        elif not (birth or death):
+            change = rng.random() < KERNEL_CHANGE_PROBABILITY
+            if box_move and new[KERNEL] == HAAR and not change:
+                log_ratio = rehang(new, features[:size], slot, 1 / len(x), rng)
+            else:
+                perturb(new, features[slot], change, low, rng)
+        if log_ratio < NEVER / 2 or not allowed(new, start, share, low):
+            continue
+        log_ratio += 0.0 if death else log_shares[int(new[KERNEL])]
+        log_ratio -= 0.0 if birth else log_shares[int(features[slot, KERNEL])]
+
+        bar = -rng.standard_exponential() - log_ratio
+        if partner:
+            saved = columns[partner].copy(), covariance[:size].copy(), mean.copy()
+            fill(column, x, first)
+            column *= scale
+            bar -= swap(block, size, partner, True, True, column, NEVER)
+        if not death:
+            fill(column, x, new)
+            column *= scale
+        if swap(block, size + birth, slot, not birth, not death, column, bar) <= bar:
+            if partner:
+                columns[partner], covariance[:size], mean[:] = saved
+            continue
+        if partner:
+            features[partner] = first
+        features[slot], size = new, size + int(birth) - int(death)
+        if death:
+            features[slot], columns[slot], mean[slot] = features[size], columns[size], mean[size]
+            covariance[slot] = covariance[size]
+            covariance[:, slot] = covariance[:, size]
+    return size
 
 
 @compiled
@@ -120,83 +268,41 @@ def sample(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """J and sigma after each sweep, for evenly spaced x and the default prior."""
-    features, count, intercept, stale = np.zeros((4096, 4)), 0, 0.0, 0
-    columns, gram, present = np.ones((6, len(x))), np.zeros((6, 6)), np.ones(6, np.bool_)
-    new, now, shift, prior = np.zeros(4), np.zeros(5), np.zeros(5), np.zeros(5)
-    residuals, trace = columns[RESIDUAL], np.zeros((sweeps, 2))
+    features, intercept, residuals = np.zeros((0, 4)), 0.0, y.copy()
+    room, trace = MOST + 2, np.zeros((sweeps, 2))
+    within, columns = np.zeros((room, 4)), np.zeros((room, len(x)))
+    covariance, (mean, products, slopes, own) = np.zeros((room, room)), np.zeros((4, room))
     for sweep in range(sweeps):
-        if stale >= MOVES_PER_REFRESH * count:
-            residuals[:], stale = y - intercept, 0
-            for slot in range(count):
-                fill(columns[OLD], x, features[slot])
-                subtract(residuals, features[slot, COEFFICIENT], columns[OLD])
-        stale += MOVES_PER_SWEEP
-        weight = rng.gamma(0.01 + len(x) / 2) / (sigma_scale + np.sum(residuals**2) / 2)
-        prior[:] = rng.gamma(2 + count / 2) / (8 + np.sum(features[:count, COEFFICIENT] ** 2) / 2)
-        prior[ONE], rate = 1 / 9, rng.gamma(1.0 + count) / 1.1
-        shares = np.array(
-            [rng.gamma(1.0 + np.sum(features[:count, KERNEL] == k)) for k in range(6)]
+        count = len(features)
+        sigma = np.sqrt(
+            (sigma_scale + dot(residuals, residuals) / 2) / rng.gamma(0.01 + len(x) / 2)
         )
-        log_shares = np.log(6 * shares / shares.sum())
+        sd = np.sqrt((8 + np.sum(features[:, COEFFICIENT] ** 2) / 2) / rng.gamma(2 + count / 2))
+        shares = np.array([rng.gamma(1.0 + np.sum(features[:, KERNEL] == k)) for k in range(6)])
+        start, share = rng.random(), 1.0
+        places = (features[:, CENTRE] - start) % 1
+        if count > rng.integers(FEWEST, MOST + 1):
+            share = np.sort(places)[rng.integers(LEAST_HELD, MOST_HELD + 1)]
+        outside, size = features[places >= share], 1 + np.sum(places < share)
+        within[1:size] = features[places < share]
 
-        for _ in range(MOVES_PER_SWEEP):
-            kind = rng.random()
-            birth, death = kind < 0.25, 0.25 <= kind < 0.5
-            if count == (len(features) if birth else 0):
-                continue
-            slot = count if birth else int(rng.random() * count)
-            old, log_ratio = features[slot], 0.0
-            if birth:
-                new[CENTRE], new[LOG_WIDTH] = rng.random(), low * rng.random()
-                new[KERNEL] = np.floor(6 * rng.random())
-                old[:], log_ratio = new, np.log(rate / (count + 1))
-            elif death:
-                new[:], log_ratio = old, np.log(count / rate)
-            else:
-                perturb(new, old, low, rng)
-                if not (0 <= new[CENTRE] <= 1 and low <= new[LOG_WIDTH] <= 0):
-                    continue
-            reach = np.exp((old[LOG_WIDTH] + new[LOG_WIDTH]) / 2) * rng.random() / 2
-            point = (old[CENTRE] + new[CENTRE]) / 2 + reach * rng.standard_normal()
-            left, right = flanking(features, count, point, slot)
+        target, columns[0] = (residuals + intercept) / sigma, 3 / sigma
+        for slot in range(1, size):
+            fill(columns[slot], x, within[slot])
+            columns[slot] *= sd / sigma
+            subtract(target, -within[slot, COEFFICIENT] / sd, columns[slot])
+        block = columns, covariance, mean, target, products, slopes, own
+        for slot in range(size):
+            swap(block, slot + 1, slot, False, True, columns[slot], NEVER)
+        rate, log_shares = rng.gamma(1.0 + count) / 1.1, np.log(6 * shares / shares.sum())
+        given = start, share, len(outside), rate, log_shares, sd / sigma, low
+        size = make_moves(x, block, within, size, given, rng)
 
-            now[ONE], now[NEW], present[NEW] = intercept, 0.0, not death
-            for column, source in (LEFT, left), (RIGHT, right), (OLD, -1 if birth else slot):
-                present[column] = source >= 0
-                now[column] = features[source, COEFFICIENT] if source >= 0 else 0.0
-                if source >= 0:
-                    fill(columns[column], x, features[source])
-            if not death:
-                fill(columns[NEW], x, new)
-            fill_gram(gram, columns, present, weight)
-            eliminate(gram, columns, now, prior)
-
-            # In float64 the marginal likelihoods can be compared directly, with no second pass.
-            pull_old = gram[RESIDUAL, OLD] + now[OLD] * gram[OLD, OLD]
-            pull_new = gram[RESIDUAL, NEW] + now[OLD] * gram[NEW, OLD]
-            log_ratio += (pull_new**2 / gram[NEW, NEW] - pull_old**2 / gram[OLD, OLD]) / 2
-            log_ratio += np.log(gram[OLD, OLD] / gram[NEW, NEW]) / 2
-            log_ratio += 0.0 if death else log_shares[int(new[KERNEL])]
-            log_ratio -= 0.0 if birth else log_shares[int(old[KERNEL])]
-            if np.log(1 - rng.random()) >= log_ratio:
-                continue
-
-            shift[OLD] = -now[OLD]
-            shift[NEW] = pull_new / gram[NEW, NEW] + rng.standard_normal() / gram[NEW, NEW] ** 0.5
-            for k in range(2, -1, -1):
-                target = gram[RESIDUAL, k] + rng.standard_normal()
-                for j in range(k + 1, 5):
-                    target -= gram[j, k] * shift[j]
-                shift[k] = target / gram[k, k]
-            for column in range(5):
-                if present[column]:
-                    subtract(residuals, shift[column], columns[column])
-            intercept += shift[ONE]
-            for column, source in (LEFT, left), (RIGHT, right):
-                if source >= 0:
-                    features[source, COEFFICIENT] += shift[column]
-            new[COEFFICIENT] = shift[NEW]
-            old[:] = features[count - 1] if death else new
-            count += int(birth) - int(death)
-        trace[sweep] = float(count), weight**-0.5
+        root = np.linalg.cholesky(covariance[:size, :size])
+        drawn = mean[:size] + root @ rng.standard_normal(size)
+        for slot in range(size):
+            subtract(target, drawn[slot], columns[slot])
+        within[:size, COEFFICIENT], intercept, residuals = sd * drawn, 3 * drawn[0], sigma * target
+        features = np.concatenate((outside, within[1:size]))
+        trace[sweep] = float(len(features)), sigma
     return trace

@@ -1,4 +1,4 @@
-"""Gamma draws for Gibbs steps.
+"""Gamma and normal draws that compile quickly.
 
 `jax.random.gamma` nests two rejection loops for each element. It takes over a second to compile
 and runs element by element on a CPU. This is the same method (Marsaglia and Tsang 2000) with one
@@ -11,6 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 
+def normal_from_uniform(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Always finite. One call of the generator, which is slow to compile, can then give both."""
+    least = jnp.finfo(uniform.dtype).epsneg
+    return jnp.sqrt(2.0) * lax.erf_inv(2 * jnp.maximum(uniform, least) - 1)
+
+
 def draw_gamma(key: Array, shape: Float[Array, " n"]) -> Float[Array, " n"]:
     """Draws with rate 1. A shape of 0 gives 0."""
     # The method needs a shape of at least 1, so draw with shape + 1 and scale by U ** (1 / shape).
@@ -21,7 +27,7 @@ def draw_gamma(key: Array, shape: Float[Array, " n"]) -> Float[Array, " n"]:
         tries, draws = carry
         tiny = jnp.finfo(shape.dtype).epsneg
         u = jax.random.uniform(jax.random.fold_in(key, tries), (3, len(shape)), shape.dtype, tiny)
-        z = jnp.sqrt(2.0) * lax.erf_inv(2 * u[0] - 1)
+        z = normal_from_uniform(u[0])
         t = c * z
         # log v - v + 1 with v = (1 + t) ** 3, in a form that keeps its digits at large shapes.
         log_excess = 3 * (jnp.log1p(t) - t) - t * t * (3 + t)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxbayes._errors import InputError, check_integer
-from jaxbayes.infer._engine import Engine, choose
+from jaxbayes.infer._engine import Engine, choose, when
 from jaxbayes.infer._padded import Padded
 from jaxbayes.infer._weighted import pick_weighted
 
@@ -66,6 +66,7 @@ def reversible_jump(
     draw_randomness: Callable[[Array, int], PyTree] = jax.random.split,
     follow_prior: bool = False,
     removal_weights: Callable[[Padded], Float[Array, " capacity"]] | None = None,
+    commit: Callable[[PyTree, PyTree], PyTree] | None = None,
 ) -> Engine:
     """Build a sampler whose `init(features, context)` makes the state.
 
@@ -81,6 +82,8 @@ def reversible_jump(
             by min(1, p(J - 1) / p(J)). The moves saved become updates.
         removal_weights: `features -> ` a positive weight for each slot, by which deaths choose.
             The default chooses evenly.
+        commit: `(context, proposal.context) -> context`, run only for a move that is accepted.
+            It suits a context that costs more to update than a move does to judge.
     """
     check_integer("moves", moves, 1)
     if not 0 <= jump_probability <= 1:
@@ -132,7 +135,12 @@ def reversible_jump(
 
         features = features.put(jnp.where(death, move.slot, capacity), features.get(last))
         features = features._replace(count=count + birth - death)
-        return choose(accept, State(features, context), state), (birth, death, accept, overflow)
+        if commit is None:
+            context = choose(accept, context, state.context)
+        else:
+            context = when(accept, lambda before: commit(before, proposal.context), state.context)
+        features = choose(accept, features, state.features)
+        return State(features, context), (birth, death, accept, overflow)
 
     def step(key: Array, state: State) -> tuple[State, Info]:
         engine_key, model_key = jax.random.split(key)

@@ -9,11 +9,17 @@ import pytest
 from helpers import z_score
 from scipy import stats
 
-from jaxbayes.infer import _reversible_jump
-from jaxbayes.models.curves import _guided
+from jaxbayes.infer import Padded, _reversible_jump
+from jaxbayes.models.curves import _boxes, _guided, _moves, _window
 from jaxbayes.models.curves._dictionary import resolve_dictionary
-from jaxbayes.models.curves._model import FREE, feature_sum
-from jaxbayes.models.curves._prior import SHARE_ON_DATA, ZETA, ScalePrior, make_prior
+from jaxbayes.models.curves._model import FREE, Feature, feature_sum
+from jaxbayes.models.curves._prior import (
+    SHARE_ON_DATA,
+    ZETA,
+    ScalePrior,
+    centre_quantile,
+    make_prior,
+)
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.runtime._chains import Chains, run_chains
@@ -54,10 +60,14 @@ class Resimulating(CurveSampler):
         )
 
 
-def make_problem(prior_name, inverse_temperature, learn_sigma=True):
+def compiled_afresh(base):
+    return dataclass(frozen=True)(type("Altered", (base,), {}))
+
+
+def make_problem(prior_name, inverse_temperature, learn_sigma=True, count=(3.0, 1.2)):
     y = np.sin(9 * X)
     prior = make_prior(prior_name, X, y, "gaussian", known_noise=False)._replace(
-        rate_shape=3.0, rate_rate=1.2, sigma=ScalePrior(4.0, 4.0, 1.0, learn_sigma)
+        rate_shape=count[0], rate_rate=count[1], sigma=ScalePrior(4.0, 4.0, 1.0, learn_sigma)
     )
     data = device_data(read_series(X, y, SCALES), Scaling(0, 1, 0, 1))
     return Problem(data, prior, np.array([inverse_temperature]), cooling_sweeps=0)
@@ -65,11 +75,11 @@ def make_problem(prior_name, inverse_temperature, learn_sigma=True):
 
 def departures(sampler, problem, prior_name="default", draws=5000):
     """z-scores of the draws against the prior, worked out here from its definition."""
-    chains = Chains([sampler.init(problem, 32)] * 4, seed=0)
+    count_prior = stats.nbinom(problem.prior.rate_shape, 1 - 1 / (1 + problem.prior.rate_rate))
+    chains = Chains([sampler.init(problem, 32 if count_prior.mean() < 5 else 96)] * 4, seed=0)
     chains = run_chains(sampler, problem, chains, draws=100, keep=False).chains
     drawn = run_chains(sampler, problem, chains, draws=draws, thin=2).draws.parameters
     prior, (items, count), active = problem.prior, drawn.features, np.asarray(drawn.features.active)
-    count_prior = stats.nbinom(3.0, 1.2 / 2.2)
     low, high = prior.min_log_width, prior.max_log_width
     if prior_name == "default":
         width_share = (items.log_width - low) / (high - low)
@@ -90,7 +100,8 @@ def departures(sampler, problem, prior_name="default", draws=5000):
     size_share = (stats.halfcauchy if sampler.cauchy else stats.halfnorm).cdf(standard)
 
     centre_share = np.interp(items.centre, prior.centre_knots, np.linspace(0, 1, 33))
-    scores = {f"J = {j}": z_score(count == j, count_prior.pmf(j)) for j in range(6)}
+    usual = range(int(count_prior.ppf(0.05)), int(count_prior.ppf(0.95)))
+    scores = {f"J = {j}": z_score(count == j, count_prior.pmf(j)) for j in usual}
     scores |= {f"kernel {k}": excess(items.kernel == k, 1 / kernels) for k in range(kernels)}
     scores |= {f"width < {q}": excess(width_share < q, q) for q in (0.1, 0.5, 0.9)}
     scores |= {f"centre < {q}": excess(centre_share < q, q, free) for q in (0.1, 0.5, 0.9)}
@@ -103,7 +114,7 @@ def departures(sampler, problem, prior_name="default", draws=5000):
         np.testing.assert_allclose(items.centre[active & ~free], sites[items.site[active & ~free]])
     scores |= {
         "J": z_score(count, count_prior.mean()),
-        "M": z_score(drawn.rate, 2.5),
+        "M": z_score(drawn.rate, count_prior.mean()),
         "intercept": z_score((drawn.intercept / prior.intercept_sd) ** 2, 1),
         "sigma": z_score(drawn.sigma**-2, 1),
     }
@@ -147,8 +158,9 @@ def test_both_checks_catch_the_birth_ratio_as_printed_in_the_thesis(monkeypatch,
     monkeypatch.setattr(
         _reversible_jump, "log_poisson_ratio", lambda rate, j: jnp.log(rate / jnp.maximum(j, 1))
     )
-    compiled_afresh = dataclass(frozen=True)(type("Misprinted", (base,), {}))
-    assert departures(compiled_afresh(KERNELS), make_problem("default", power))["J"] > 2 * LIMIT
+    assert (
+        departures(compiled_afresh(base)(KERNELS), make_problem("default", power))["J"] > 2 * LIMIT
+    )
 
 
 @pytest.mark.parametrize(
@@ -172,5 +184,83 @@ def test_the_wavelet_sampler_keeps_the_prior(base, power, noise, cauchy):
 
 def test_geweke_catches_a_guided_birth_taken_for_a_draw_from_the_prior(monkeypatch):
     monkeypatch.setattr(_guided, "log_prior_over_placement", lambda *_: 0.0)
-    compiled_afresh = dataclass(frozen=True)(type("Unweighted", (Resimulating,), {}))
-    assert departures(compiled_afresh(WAVELETS), make_problem("wavelet", 1.0), "wavelet")
+    sampler = compiled_afresh(Resimulating)(WAVELETS)
+    assert departures(sampler, make_problem("wavelet", 1.0), "wavelet")
+
+
+# About 25 features, so that some sweeps take all of x and others a window. Wavelets often tie.
+CROWDED = 50.0, 2.0
+
+
+@pytest.mark.parametrize(("kernels", "prior"), [(KERNELS, "default"), (WAVELETS, "wavelet")])
+def test_geweke_with_more_features_than_a_window_holds(kernels, prior):
+    problem = make_problem(prior, 1.0, count=CROWDED)
+    assert departures(Resimulating(kernels), problem, prior) == {}
+
+
+def test_the_prior_is_lost_if_the_choice_of_window_is_ignored(monkeypatch):
+    monkeypatch.setattr(_window, "_draws_between", lambda numbers, start, stop: 1 + 0 * start)
+    sampler = compiled_afresh(CurveSampler)(KERNELS)
+    assert "J" in departures(sampler, make_problem("default", 0.0, count=CROWDED), draws=1000)
+
+
+def drift_under_box_moves(monkeypatch, copies=3000):
+    """z-scores of what one sweep of box moves changes in exact draws from the prior.
+
+    Amid ordinary births and deaths, an error in these moves would be all but repaired.
+    """
+    monkeypatch.setattr(_moves, "BOX_MOVE_PROBABILITY", 1.0)
+    monkeypatch.setattr(_moves, "KERNEL_CHANGE_PROBABILITY", 0.0)
+    problem, rng = make_problem("default", 0.0), np.random.default_rng(0)
+    prior = problem.prior._replace(spacing=0.02)
+    problem = jax.tree.map(jnp.asarray, problem._replace(prior=prior))
+    sampler, size = CurveSampler((_boxes.BOX, _boxes.STEP)), (copies, 64)
+    items = Feature(
+        centre_quantile(problem.prior, jnp.asarray(rng.uniform(size=size))),
+        rng.uniform(prior.min_log_width, prior.max_log_width, size),
+        (rng.uniform(size=size) < rng.uniform(size=(copies, 1))).astype(int),
+        np.zeros(size),
+    )
+    before = Padded(items, rng.poisson(rng.gamma(prior.rate_shape, 1 / prior.rate_rate, copies)))
+    start = jax.tree.map(jnp.asarray, sampler.init(jax.device_get(problem), size[1]).chain)
+
+    def sweep(inputs):
+        key, features = inputs
+        replica = start._replace(parameters=start.parameters._replace(features=features))
+        return sampler.sweep(problem, key, replica, 0.0)[0].parameters.features
+
+    def describe(features):
+        each, active = jax.device_get(features.items), np.asarray(features.active)
+        boxes, steps = active & (each.kernel == 0), active & (each.kernel == 1)
+        right = np.where(active, each.centre + boxes * np.exp(each.log_width), np.nan)
+        totals = {
+            "boxes": boxes,
+            "steps": steps,
+            "box width": boxes * each.log_width,
+            "step width": steps * each.log_width,
+            "centre": active * each.centre,
+            "shared edges": (np.abs(right[..., None] - right[:, None]) < 0.02).sum(-1) - active,
+        }
+        return {name: values.sum(1) for name, values in totals.items()}
+
+    keys = jax.random.split(jax.random.key(0), copies)
+    first, second = describe(before), describe(jax.lax.map(sweep, (keys, before)))
+    assert np.mean(first["boxes"] != second["boxes"]) > 0.1
+    scores = {name: stats.ttest_rel(second[name], first[name]).statistic for name in first}
+    return {name: z for name, z in scores.items() if not abs(z) < LIMIT}
+
+
+def test_box_moves_keep_the_prior(monkeypatch):
+    assert drift_under_box_moves(monkeypatch) == {}
+
+
+@pytest.mark.parametrize("move", ["split_or_merge", "rehang"])
+def test_a_box_move_taken_for_symmetric_loses_the_prior(monkeypatch, move):
+    right = getattr(_boxes, move)
+
+    def wrong(*arguments):
+        proposed, log_ratio = right(*arguments)
+        return proposed, jnp.where(jnp.isfinite(log_ratio), 0, log_ratio)
+
+    monkeypatch.setattr(_boxes, move, wrong)
+    assert drift_under_box_moves(monkeypatch)

@@ -1,5 +1,6 @@
 """The fast step against the plain log-density, and the form of its compiled code."""
 
+import re
 from functools import partial
 
 import jax
@@ -11,7 +12,7 @@ from scipy import stats
 
 from jaxbayes.infer import Move, Padded
 from jaxbayes.infer._reversible_jump import State, log_poisson_ratio
-from jaxbayes.models.curves import _moves, _noise
+from jaxbayes.models.curves import _block, _moves, _noise, _window
 from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._model import Feature, feature_sum, log_density
 from jaxbayes.models.curves._prior import log_centre_density, make_prior
@@ -69,7 +70,10 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
             ),
         )
         whiten = _noise.whitener(noise, data, start.log_autocorrelation).scaled(1 / start.sigma)
-        propose = jax.jit(partial(_moves.propose, KERNELS, data, whiten, prior, start))
+        design = _block.Design.of(KERNELS, data.x, whiten, start.coefficient_sd, prior.intercept_sd)
+        window = _window.choose_window(prior, start.features, jnp.full(3, 0.3))
+        given = _moves.Given(data, prior, start, design, window)
+        propose = jax.jit(partial(_moves.propose, given))
 
         def plain(values, parameters):
             items = parameters.features.items._replace(coefficient=values[1:])
@@ -80,10 +84,10 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
         gradient = jax.jit(jax.jacfwd(plain))
         hessian, value = jax.jit(jax.jacfwd(jax.jacfwd(plain))), jax.jit(plain)
 
-        def marginal(parameters, slots):
+        def marginal(parameters):
             """The density is Gaussian in the coefficients, so Laplace's method is exact."""
             at = jnp.append(parameters.intercept, parameters.features.items.coefficient), parameters
-            free = np.r_[0, 1 + np.array(slots, int)]
+            free = np.arange(1 + parameters.features.count)
             g, h = np.asarray(gradient(*at))[free], -np.asarray(hessian(*at))[np.ix_(free, free)]
             return (
                 value(*at) + (g @ np.linalg.solve(h, g) - np.linalg.slogdet(h / 2 / np.pi)[1]) / 2
@@ -93,24 +97,18 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
             volume = 6 * (prior.max_log_width - prior.min_log_width)
             return log_centre_density(prior, feature.centre) - jnp.log(volume)
 
-        randomness = _moves.draw_randomness(KERNELS, prior, jax.random.key(0), 45)
-        state = State(start.features, _moves.Context(start.intercept, residuals_of(data, start)))
+        randomness = _moves.draw_randomness(given, jax.random.key(0), 45)
+        randomness = randomness._replace(box_move=jnp.zeros(45, bool))
+        state = State(start.features, _block.build(design, start.features, data.y))
         checked = 0
         for i in range(45):
             removes, adds = [(False, True), (True, False), (True, True)][i % 3]
             move = Move(jnp.array(removes), jnp.array(adds), jnp.array(slot if removes else count))
-            features, context, log_ratio = propose(
+            features, _, log_ratio = propose(
                 jax.tree.map(lambda a, i=i: a[i], randomness), move, state
             )
             features = features._replace(count=jnp.array(count + adds - removes))
-            end = start._replace(features=features, intercept=context.intercept)
-            np.testing.assert_allclose(context.residuals, residuals_of(data, end), atol=1e-9)
-
-            moved = features.items.coefficient != start.features.items.coefficient
-            neighbours = [s for s in np.flatnonzero(moved) if s != move.slot]
-            assert 1 <= len(neighbours) <= 2
-            expected = marginal(end, neighbours + [move.slot] * adds)
-            expected -= marginal(start, neighbours + [move.slot] * removes)
+            expected = marginal(start._replace(features=features)) - marginal(start)
             if not removes:
                 expected -= log_birth_density(features.get(move.slot))
                 log_ratio += log_poisson_ratio(start.rate, count)
@@ -169,5 +167,4 @@ def test_no_array_in_a_sweep_has_a_value_for_every_row_and_slot():
     program = str(jax.make_jaxpr(sampler.step)(*arguments))
     assert "[1024]" in program
     assert "[777]" in program
-    assert "777,1024" not in program
-    assert "1024,777" not in program
+    assert not re.search(r"777,10\d\d|10\d\d,777", program)

@@ -55,6 +55,23 @@ def test_reversible_jump_matches_the_exact_posterior_of_the_count(capacity, opti
     assert (info.overflows.sum() > 0) == (capacity == 3)
 
 
+def test_a_context_committed_on_acceptance_gives_the_same_chain():
+    def propose_change(key, move, state):
+        proposal = propose_term(key, move, state)
+        return proposal._replace(context=proposal.context - state.context)
+
+    eager, lazy = (
+        trace(engine, engine.init(Padded(jnp.zeros(16), 0), 0.0), 4, 50)[0]
+        for engine in (
+            reversible_jump(propose_term, lambda j: -0.2, moves=5),
+            reversible_jump(propose_change, lambda j: -0.2, moves=5, commit=jnp.add),
+        )
+    )
+    assert np.ptp(eager.features.count) > 2
+    np.testing.assert_array_equal(lazy.features.count, eager.features.count)
+    np.testing.assert_allclose(lazy.context, eager.context, atol=1e-4)
+
+
 def test_a_ratio_of_nan_is_a_rejection():
     engine = reversible_jump(
         lambda key, move, state: Proposal(state.features, None, jnp.nan), lambda j: 0.0, moves=50

@@ -1,11 +1,7 @@
-"""Births, deaths and updates of features, as one branch-free proposal.
-
-A move takes out at most one feature and puts in at most one. The new coefficient is drawn
-together with the intercept and those of the nearest features, which lets neighbours make room
-for a newcomer or close over a gap. That is four kernel evaluations, whatever J is.
-"""
+"""Births, deaths and updates of the features in a window, judged with no coefficients."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,36 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbayes.infer import Move, Padded, Proposal
+from jaxbayes.infer import Move, Proposal
 from jaxbayes.infer._engine import choose
+from jaxbayes.infer._gamma import normal_from_uniform
 from jaxbayes.infer._reversible_jump import State
-from jaxbayes.models.curves import _guided
-from jaxbayes.models.curves._coefficients import Column, redraw, reduce_each
+from jaxbayes.models.curves import _block, _boxes, _guided, _span
+from jaxbayes.models.curves._block import Change, Design
 from jaxbayes.models.curves._kernels import Kernels
-from jaxbayes.models.curves._model import FREE, Feature, Parameters, basis, relative_precision
-from jaxbayes.models.curves._noise import Data, Whitener
-from jaxbayes.models.curves._prior import (
-    Prior,
-    centre_quantile,
-    log_centre_density,
-    log_width_density,
-)
+from jaxbayes.models.curves._model import FREE, Feature, Parameters
+from jaxbayes.models.curves._noise import Data
+from jaxbayes.models.curves._prior import Prior, Sites, log_centre_density, log_width_density
+from jaxbayes.models.curves._window import Window
 
-NEIGHBOURS = 2
 KERNEL_CHANGE_PROBABILITY = 0.4
 HOLD_ANCHOR_PROBABILITY = 0.7
 LONGEST_STRIDE = 1.5
+BOX_MOVE_PROBABILITY = 0.25
 
 
-class Context(NamedTuple):
-    """What a move changes besides the features."""
+class Given(NamedTuple):
+    """What stays the same through a sweep. `fixed` holds the hyperparameters."""
 
-    intercept: Float[Array, ""]
-    residuals: Float[Array, " n"]
+    data: Data
+    prior: Prior
+    fixed: Parameters
+    design: Design
+    window: Window
 
 
 class Randomness(NamedTuple):
-    """The random input of one move. Widths are the unit of `shift` and `search_offset`."""
+    """The random input of one move. Widths are the unit of `shift`."""
 
     centre: Float[Array, ""]
     log_width: Float[Array, ""]
@@ -52,22 +48,20 @@ class Randomness(NamedTuple):
     hold_anchor: Bool[Array, ""]
     shift: Float[Array, ""]
     stretch: Float[Array, ""]
-    search_offset: Float[Array, ""]
-    normals: Float[Array, " neighbours+2"]
-    placement: Float[Array, " 2"]
+    box_move: Bool[Array, ""]
+    spare: Float[Array, " 3"]
     precision: Float[Array, ""]
 
 
-def draw_randomness(kernels: Kernels, prior: Prior, key: Array, moves: int) -> Randomness:
-    tiny = jnp.finfo(float).epsneg
-    uniform = jax.random.uniform(key, (NEIGHBOURS + 14, moves), minval=tiny)
-    u, z = uniform[:9], math.sqrt(2) * jax.lax.erf_inv(2 * uniform[9:] - 1)
-    # Only some priors use these, and the compiler drops them for the others.
-    extra = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1), (3, moves), minval=tiny)
+def draw_randomness(given: Given, key: Array, moves: int) -> Randomness:
+    """`spare` serves a box move or a guided birth, which no prior has both of."""
+    prior, kernels = given.prior, given.design.kernels
+    u = jax.random.uniform(key, (15, moves))
+    z = normal_from_uniform(u[12:])
     # Strides span the scales at which a feature can be pinned down: finer with more data.
     stride = LONGEST_STRIDE * jnp.exp(u[0] * jnp.minimum(prior.min_log_width + 2.5, -3.0))
     return Randomness(
-        centre=centre_quantile(prior, u[1]),
+        centre=given.window.centre(prior, u[1]),
         log_width=prior.min_log_width + u[2] * (prior.max_log_width - prior.min_log_width),
         kernel=jnp.minimum((u[3] * len(kernels)).astype(int), len(kernels) - 1),
         change_kernel=u[4] < KERNEL_CHANGE_PROBABILITY,
@@ -75,83 +69,107 @@ def draw_randomness(kernels: Kernels, prior: Prior, key: Array, moves: int) -> R
         hold_anchor=u[7] < HOLD_ANCHOR_PROBABILITY,
         shift=stride * z[0],
         stretch=stride * z[1],
-        search_offset=u[8] * z[2] / 2,
-        normals=z[3:].T,
-        placement=extra[:2].T,
-        precision=2 * jax.lax.erf_inv(extra[2]) ** 2,
+        box_move=u[8] < BOX_MOVE_PROBABILITY,
+        spare=u[9:12].T,
+        precision=z[2] ** 2,
     )
 
 
-def propose(
-    kernels: Kernels,
-    data: Data,
-    whiten: Whitener,
-    prior: Prior,
-    fixed: Parameters,
-    random: Randomness,
-    move: Move,
-    state: State,
-) -> Proposal:
-    """`whiten` makes the noise standard normal, and `fixed` holds the hyperparameters."""
-    x, (features, (intercept, residuals)) = data.x, state
-    is_update = move.adds & move.removes
-    old: Feature = features.get(move.slot)
-    newborn = old._replace(centre=random.centre, log_width=random.log_width, kernel=random.kernel)
-    if old.precision is not None:
-        newborn = newborn._replace(precision=random.precision)
-    if prior.sites:
-        newborn = _guided.place(data, prior.sites, residuals, random.placement, newborn)
-    new = choose(move.removes, choose(move.adds, _perturb(kernels, random, old), old), newborn)
-    old = choose(move.removes, old, new)
+def propose(given: Given, random: Randomness, move: Move, state: State) -> Proposal:
+    """The state's context is a `Block`, and the proposal's is the changes to commit to it."""
+    kernels = given.design.kernels
+    if sites := given.prior.sites:
+        return _guided_move(given, sites, random, move, state)
+    if not {_boxes.BOX, _boxes.STEP} <= set(kernels):
+        return _plain_move(given, random, move, state)
+    branches = (partial(each, given, random, move, state) for each in (_paired_move, _plain_move))
+    return jax.lax.cond(random.box_move & (move.adds != move.removes), *branches)
 
-    def column(feature: Feature, present: Array, coefficient: Array) -> Column:
-        values = basis(kernels, feature, x, present)
-        precision = relative_precision(feature) * fixed.coefficient_sd**-2
-        return Column(values, jnp.where(present, coefficient, 0), precision)
 
-    # Searching from midway gives the reverse move the same neighbours.
-    width = jnp.exp((old.log_width + new.log_width) / 2)
-    near = (old.centre + new.centre) / 2 + random.search_offset * width
-    slots = _flanking(features, near, move.slot)
-    neighbours = [features.get(slot) for slot in slots]
-    kept = [Column(jnp.ones_like(x), intercept, 1 / prior.intercept_sd**2)] + [
-        column(neighbour, slot < features.capacity, neighbour.coefficient)
-        for neighbour, slot in zip(neighbours, slots, strict=True)
-    ]
-    removed = column(old, move.removes, old.coefficient)
-    added = column(new, move.adds, jnp.zeros_like(intercept))
-
-    *white_kept, white_removed, white_added = (
-        c._replace(values=whiten(c.values)) for c in (*kept, removed, added)
-    )
-    white_residuals = whiten(residuals)
-    drawn = redraw(white_kept, white_removed, white_added, white_residuals, random.normals)
-    change = removed.coefficient * removed.values - drawn.coefficient * added.values
-    change -= sum(shift * c.values for shift, c in zip(drawn.shifts, kept, strict=True))
-    white_change = whiten(change)
-    cross, square = reduce_each(jnp.add, 0, [white_change * white_residuals, white_change**2])
-
-    log_ratio = (
-        drawn.log_ratio
-        - (cross + square / 2)
-        + jnp.where(move.adds, _log_prior_over_birth(prior, fixed, new), 0)
-        - jnp.where(move.removes, _log_prior_over_birth(prior, fixed, old), 0)
-        + jnp.where(
-            is_update,
-            log_centre_density(prior, new.centre) - log_centre_density(prior, old.centre),
-            0,
+def _plain_move(given: Given, random: Randomness, move: Move, state: State) -> Proposal:
+    kernels, features = given.design.kernels, state.features
+    old = features.get(move.slot)
+    updated, log_ratio = _perturb(kernels, random, old), jnp.zeros(())
+    if _boxes.BOX in kernels:
+        stays_a_box = (old.kernel == kernels.index(_boxes.BOX)) & ~random.change_kernel
+        updated, log_ratio = jax.lax.cond(
+            random.box_move & move.adds & move.removes & stays_a_box,
+            lambda: _boxes.rehang(kernels, given.prior, random.spare, move.slot, features),
+            lambda: (updated, log_ratio),
         )
+    change = _change(move, old, _newborn(random, old), updated)
+    return _judge(given, state, [change], log_ratio + _log_centre_ratio(given, change, old))[0]
+
+
+def _paired_move(given: Given, random: Randomness, move: Move, state: State) -> Proposal:
+    features, density = state.features, partial(log_centre_density, given.prior)
+    newborn = _newborn(random, features.get(move.slot))
+    (first, second), log_ratio = _boxes.split_or_merge(
+        given.design.kernels, given.prior, random.spare, newborn, move, features
     )
-    if prior.sites:
-        without = jnp.where(move.adds, residuals, residuals + change)
-        placement = _guided.log_prior_over_placement(data, prior.sites, without, new)
-        log_ratio += jnp.where(is_update, 0, jnp.where(move.adds, placement, -placement))
-    coefficients = features.items.coefficient
-    for slot, shift in zip(slots, drawn.shifts[1:], strict=True):
-        coefficients += jnp.where(jnp.arange(features.capacity) == slot, shift, 0)
-    features = features._replace(items=features.items._replace(coefficient=coefficients))
-    features = features.put(move.slot, new._replace(coefficient=drawn.coefficient))
-    return Proposal(features, Context(intercept + drawn.shifts[0], residuals + change), log_ratio)
+    # The second centre is no draw from the window's prior, as the engine takes a newborn's to be.
+    log_second = density(second.feature.centre) - jnp.log(given.window.share)
+    log_ratio += _log_centre_ratio(given, first, features.get(first.slot))
+    log_ratio += jnp.where(move.adds, log_second, -log_second)
+    return _judge(given, state, [first, second], log_ratio)[0]
+
+
+def _guided_move(
+    given: Given, sites: Sites, random: Randomness, move: Move, state: State
+) -> Proposal:
+    """Births follow the residuals of the mean curve, and deaths the coefficients' means."""
+    data, _, _, design, window = given
+    features, block = state
+    old = features.get(move.slot)
+
+    def pull(residuals: Array) -> Array:
+        return _guided.pull(data, window, residuals[_span.COLUMNS :])
+
+    before = pull(block.span.residuals)
+    newborn = _guided.place(data, sites, before, random.spare, _newborn(random, old))
+    change = _change(move, old, newborn, _perturb(design.kernels, random, old))
+    proposal, trial = _judge(given, state, [change], _log_centre_ratio(given, change, old))
+    residuals = trial.outside + _span.combine(block.span, trial.within)
+    without = jnp.where(move.adds, before, pull(residuals))
+    placement = _guided.log_prior_over_placement(sites, window, without, change.feature)
+    return proposal._replace(
+        features=_block.with_means(design, block, proposal.features, residuals),
+        log_ratio=proposal.log_ratio
+        + jnp.where(move.adds == move.removes, 0, jnp.where(move.adds, placement, -placement)),
+    )
+
+
+def _judge(
+    given: Given, state: State, changes: list[Change], log_ratio: Float[Array, ""]
+) -> tuple[Proposal, _span.Trial]:
+    """Adds the marginal likelihood, and the priors of kernels and widths, to the ratio."""
+    features, block = state
+    log_prior = partial(_log_prior_over_birth, given.prior, given.fixed)
+    for removes, adds, slot, new in changes:
+        log_ratio += jnp.where(adds, log_prior(new), 0)
+        log_ratio -= jnp.where(removes, log_prior(state.features.get(slot)), 0)
+        log_ratio = jnp.where(given.window.holds(new.centre), log_ratio, -jnp.inf)
+        features = features.put(slot, new)
+    # A move that the prior rules out need not touch the data.
+    tried = [change._replace(adds=change.adds & (log_ratio > -jnp.inf)) for change in changes]
+    trial = _block.try_changes(given.design, block, tried)
+    first = changes[0]._replace(adds=jnp.array(len(changes) == 2))
+    return Proposal(features, (first, changes[-1]), log_ratio + trial.log_ratio), trial
+
+
+def _change(move: Move, old: Feature, newborn: Feature, updated: Feature) -> Change:
+    return Change(*move, choose(move.removes, choose(move.adds, updated, old), newborn))
+
+
+def _newborn(random: Randomness, idle: Feature) -> Feature:
+    newborn = idle._replace(centre=random.centre, log_width=random.log_width, kernel=random.kernel)
+    return newborn if idle.precision is None else newborn._replace(precision=random.precision)
+
+
+def _log_centre_ratio(given: Given, change: Change, old: Feature) -> Float[Array, ""]:
+    """Of an update. Births draw centres from their prior."""
+    after, before = (log_centre_density(given.prior, f.centre) for f in (change.feature, old))
+    return jnp.where(change.adds & change.removes, after - before, 0)
 
 
 def _perturb(kernels: Kernels, random: Randomness, old: Feature) -> Feature:
@@ -181,18 +199,6 @@ def anchor(kernels: Kernels, index: Int[Array, ""], uniform: Float[Array, ""]) -
     table = jnp.asarray(np.concatenate([np.resize(row, columns) for row in choices]))
     pick = jnp.minimum((uniform * columns).astype(int), columns - 1)
     return jax.lax.dynamic_index_in_dim(table, index * columns + pick, keepdims=False)
-
-
-def _flanking(features: Padded, point: Float[Array, ""], skip: Int[Array, ""]) -> list[Array]:
-    """Slots of the nearest centre on each side of a point. The capacity stands for none."""
-    slots, offset = jnp.arange(features.capacity), features.items.centre - point
-    sides = [features.active & (slots != skip) & side for side in (offset < 0, offset >= 0)]
-    distances = [jnp.where(side, jnp.abs(offset), jnp.inf) for side in sides]
-    # Two plain minima vectorise, and argmin does not.
-    least = reduce_each(jnp.minimum, jnp.inf, distances)
-    found = [side & (d == best) for side, d, best in zip(sides, distances, least, strict=True)]
-    none = features.capacity
-    return reduce_each(jnp.minimum, none, [jnp.where(here, slots, none) for here in found])
 
 
 def _log_prior_over_birth(prior: Prior, fixed: Parameters, feature: Feature) -> Array:

@@ -139,10 +139,16 @@ def centre_quantile(prior: Prior, share: Float[Array, "..."]) -> Float[Array, ".
     return prior.centre_knots[index] + (position - index) * jnp.diff(prior.centre_knots)[index]
 
 
+def centre_share(prior: Prior, centre: Float[Array, ""]) -> Float[Array, ""]:
+    """The inverse of `centre_quantile`."""
+    knots = prior.centre_knots
+    return jnp.clip((centre - knots[:-1]) / jnp.diff(knots), 0, 1).mean()
+
+
 def log_centre_density(prior: Prior, centre: Float[Array, "..."]) -> Float[Array, "..."]:
     starts, ends = prior.centre_knots[:-1], prior.centre_knots[1:]
     within = (starts <= centre[..., None]) & (centre[..., None] <= ends)
-    return jnp.where(within, -jnp.log(CENTRE_BINS * (ends - starts)), -jnp.inf).max(-1)
+    return -jnp.log(CENTRE_BINS * jnp.where(within, ends - starts, jnp.inf).min(-1))
 
 
 def log_width_density(prior: Prior, log_width: Float[Array, "..."]) -> Float[Array, "..."]:

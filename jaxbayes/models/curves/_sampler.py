@@ -11,18 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes.infer import Engine, Padded, _reversible_jump, parallel_tempering, reversible_jump
+from jaxbayes.infer._gamma import normal_from_uniform
 from jaxbayes.infer._padded import grow
-from jaxbayes.models.curves import _guided, _moves, _noise
+from jaxbayes.models.curves import _block, _guided, _moves, _noise, _window
 from jaxbayes.models.curves._gibbs import update_fixed
 from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._model import FREE, Feature, Parameters, feature_sum
 from jaxbayes.models.curves._prior import Prior
+from jaxbayes.models.curves._span import COLUMNS
 
 MOVES_PER_SWEEP = 100
 STARTING_TEMPERATURE = 6.0
 # Wavelets must be laid down from coarse to fine, so they start with the weight of this many rows.
 STARTING_ROWS_FOR_WAVELETS = 16
-GUIDED_JUMP_PROBABILITY = 0.5
+JUMP_PROBABILITY = 0.5
 
 # Recomputing the residuals costs J kernel evaluations. Waiting this many moves for each feature
 # keeps the cost of a move O(n).
@@ -143,35 +145,31 @@ class CurveSampler:
     ) -> tuple[Replica, PyTree]:
         """Update the noise and the hyperparameters, then make a run of moves on the features."""
         data, prior = problem.data, problem.prior
-        fixed_key, moves_key = jax.random.split(key)
+        fixed_key, window_key, moves_key = jax.random.split(key, 3)
         parameters, residuals, stale = self._refresh(data, replica)
         parameters, whiten = update_fixed(
             fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
         )
-        engine = self._jumps(problem, parameters, whiten)
-        start = engine.init(parameters.features, _moves.Context(parameters.intercept, residuals))
-        (features, (intercept, residuals)), info = engine.step(moves_key, start)
-        parameters = parameters._replace(features=features, intercept=intercept)
-        return Replica(parameters, residuals, stale + MOVES_PER_SWEEP), info
+        uniforms = jax.random.uniform(window_key, (3 + COLUMNS,))
+        window = _window.choose_window(prior, parameters.features, uniforms[:3])
+        within, outside = _window.split(window, parameters.features)
+        target = residuals + parameters.intercept + feature_sum(self.kernels, within, data.x)
+        design = _block.Design.of(
+            self.kernels, data.x, whiten, parameters.coefficient_sd, prior.intercept_sd
+        )
+        block = _block.build(design, within, target)
+        engine = _jumps(_moves.Given(data, prior, parameters, design, window), outside)
+        within = _block.with_means(design, block, within, block.span.residuals)
+        (within, block), info = engine.step(moves_key, engine.init(within, block))
 
-    def _jumps(self, problem: Problem, fixed: Parameters, whiten: _noise.Whitener) -> Engine:
-        prior = problem.prior
-        build = partial(
-            reversible_jump,
-            partial(_moves.propose, self.kernels, problem.data, whiten, prior, fixed),
-            moves=MOVES_PER_SWEEP,
-            draw_randomness=partial(_moves.draw_randomness, self.kernels, prior),
+        normals = normal_from_uniform(uniforms[3:])
+        within, intercept = _block.draw(design, within, target, normals)
+        residuals = target - intercept - feature_sum(self.kernels, within, data.x)
+        parameters = parameters._replace(
+            features=_window.join(within, outside), intercept=intercept
         )
-        if not prior.sites:
-            return build(partial(_reversible_jump.log_poisson_ratio, fixed.rate))
-        # M is integrated out here, which is sound because it is drawn afresh before any use.
-        count_ratio = _reversible_jump.log_negative_binomial_ratio
-        return build(
-            partial(count_ratio, prior.rate_shape, prior.rate_rate),
-            jump_probability=GUIDED_JUMP_PROBABILITY,
-            follow_prior=True,
-            removal_weights=_guided.removal_weights,
-        )
+        info = info._replace(overflows=(outside.count + block.peak == outside.capacity).astype(int))
+        return Replica(parameters, residuals, stale + MOVES_PER_SWEEP), info
 
     def _refresh(self, data: _noise.Data, replica: Replica) -> Replica:
         """Clear the rounding error that running residuals gather."""
@@ -194,3 +192,24 @@ class CurveSampler:
             cooled * problem.inverse_temperatures,
             vectorise=jax.default_backend() != "cpu",
         )
+
+
+def _jumps(given: _moves.Given, outside: Padded) -> Engine:
+    prior, options = given.prior, dict[str, Any]()
+    log_count_ratio = partial(_reversible_jump.log_poisson_ratio, given.fixed.rate)
+    if prior.sites:
+        # M is integrated out here, which is sound because it is drawn afresh before any use.
+        log_count_ratio = partial(
+            _reversible_jump.log_negative_binomial_ratio, prior.rate_shape, prior.rate_rate
+        )
+        options = {"follow_prior": True, "removal_weights": _guided.removal_weights}
+    log_ratios = _window.log_count_ratios(given.window, outside, log_count_ratio)
+    return reversible_jump(
+        partial(_moves.propose, given),
+        lambda count: log_ratios[count],
+        moves=MOVES_PER_SWEEP,
+        jump_probability=JUMP_PROBABILITY,
+        draw_randomness=partial(_moves.draw_randomness, given),
+        commit=partial(_block.commit, given.design),
+        **options,
+    )

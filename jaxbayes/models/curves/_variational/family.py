@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from numpyro import distributions as dist
 
 from jaxbayes.infer import Padded
-from jaxbayes.models.curves._coefficients import reduce_each
 from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._model import relative_precision
 from jaxbayes.models.curves._noise import (
@@ -25,6 +24,7 @@ from jaxbayes.models.curves._noise import (
     whitener,
 )
 from jaxbayes.models.curves._prior import Prior, ScalePrior, log_centre_density, log_width_density
+from jaxbayes.models.curves._reduce import reduce_each
 
 STUDENT_SHAPE = (STUDENT_DEGREES_OF_FREEDOM + 1) / 2
 

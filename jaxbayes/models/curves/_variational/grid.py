@@ -41,7 +41,7 @@ class Places(NamedTuple):
 
 def draw_randomness(kernels: Kernels, key: Array, moves: int) -> Randomness:
     size = 10 + len(SHIFTS) + len(kernels) + 1
-    u = jax.random.uniform(key, (moves, size), minval=jnp.finfo(float).tiny)
+    u = jax.random.uniform(key, (moves, size), minval=jnp.finfo(jnp.result_type(float)).tiny)
     gumbel = -jnp.log(-jnp.log(u[:, 10:]))
     return Randomness(u[:, 0], u[:, 1], u[:, 2], u[:, 3], u[:, 4:6], u[:, 6:10], gumbel)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbayes.models.curves._coefficients import reduce_each
+from jaxbayes.models.curves._reduce import reduce_each
 
 
 class Kept(NamedTuple):

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbayes.infer import Padded
 from jaxbayes.infer._engine import choose
 from jaxbayes.infer._reversible_jump import log_negative_binomial_ratio
-from jaxbayes.models.curves._coefficients import reduce_each
 from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._noise import Data
 from jaxbayes.models.curves._prior import Prior
+from jaxbayes.models.curves._reduce import reduce_each
 from jaxbayes.models.curves._variational import family
 from jaxbayes.models.curves._variational.ascent import Curve, update_cauchy_precision
 from jaxbayes.models.curves._variational.family import Expected, Factor
