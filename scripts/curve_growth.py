@@ -1,20 +1,17 @@
 """Time of a default curve fit, after compilation, as one signal is sampled more densely."""
 
-import time
-
 import numpy as np
 from curve_accuracy import quiet_fit
 from signals import simulate
-from timing import peak_gigabytes
+from timing import peak_gigabytes, timed
 
 if __name__ == "__main__":
     for points in 128, 1280, 12_800:
         x, truth, y = simulate("blip", points, snr=5, seed=0)
         quiet_fit(x, y, warmup=4, draws=8, thin=1)
-        start = time.perf_counter()
-        fit = quiet_fit(x, y)
+        fit, seconds = timed(quiet_fit, x, y)
         print(
-            f"{points} points: {time.perf_counter() - start:.1f} s,",
+            f"{points} points: {seconds:.1f} s,",
             f"{fit.summary()['sampler']['sweeps']} sweeps,",
             f"R-hat {fit.diagnostics()['r_hat'].max():.2f},",
             f"error {np.mean((fit.predict(x) - truth) ** 2):.5f}, peak {peak_gigabytes():.2f} GB",

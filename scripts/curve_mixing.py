@@ -8,8 +8,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from curve_accuracy import CONFIG, quiet_fit
-from signals import simulate
+from curve_accuracy import CONFIG, quiet_fit, study_series
 from thesis_sampler import KERNELS, sample
 
 from jaxbayes.models.curves._prior import make_prior
@@ -32,8 +31,8 @@ def thesis(x: np.ndarray, y: np.ndarray, thin: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    for name, signal in CONFIG["signals"].items():
-        x, _, y = simulate(name, CONFIG["points"], signal["snr"], 0)
+    for name in CONFIG["signals"]:
+        x, _, y = study_series(name, 0)
         x, y, rates = (x - x[0]) / np.ptp(x), (y - y.mean()) / y.std(), []
         for run in ours, thesis:
             run(x, y, 1)

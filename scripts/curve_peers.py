@@ -5,15 +5,15 @@ Each peer gets whichever of its settings proves best on a signal's own data.
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import Rbeast
 import ruptures
-from curve_accuracy import CONFIG
-from shrinkage import RULES, WAVELETS, noise_sd, shrink
-from signals import simulate
+from curve_accuracy import CONFIG, study_series
+from shrinkage import noise_sd, shrinkers
+from signals import errors_of_best
 
 Smoother = Callable[[np.ndarray], np.ndarray]
 
@@ -33,18 +33,13 @@ def beast(order: int, y: np.ndarray) -> np.ndarray:
 PEERS: dict[str, list[Smoother]] = {
     "ruptures": [partial(segment_means, penalty) for penalty in (0.25, 0.5, 1, 2, 4)],
     "Rbeast": [partial(beast, order) for order in (0, 1)],
-    "cycle-spun shrinkage": [
-        partial(shrink, wavelet=wavelet, rule=rule, shifts=16)
-        for wavelet, rule in product(WAVELETS, RULES.values())
-    ],
+    "cycle-spun shrinkage": shrinkers(shifts=16),
 }
 
 
 def best_error(smoothers: list[Smoother], name: str) -> str:
-    snr = CONFIG["signals"][name]["snr"]
-    series = [simulate(name, CONFIG["points"], snr, seed) for seed in range(CONFIG["seeds"])]
-    errors = [[np.mean((fit(y) - truth) ** 2) for _, truth, y in series] for fit in smoothers]
-    best = pd.Series(min(errors, key=sum))
+    series = [study_series(name, seed)[1:] for seed in range(CONFIG["seeds"])]
+    best = pd.Series(errors_of_best(smoothers, series))
     return f"{best.mean():.4f} ({best.sem():.4f})"
 
 

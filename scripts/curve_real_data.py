@@ -3,14 +3,13 @@
 import argparse
 import json
 import os
-import resource
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from curve_accuracy import quiet_fit
 from signals import f1_score
+from timing import peak_gigabytes, timed
 
 import jaxbayes as jb
 
@@ -36,17 +35,15 @@ def main() -> None:
     arguments = parser.parse_args()
     folder = Path(os.environ["JAXBAYES_DATA"]) / "curves"
     table = pd.read_csv(folder / FILES[arguments.series])
+    x, y = table.iloc[:, 0], table.iloc[:, 1]
     for seed in range(arguments.seeds):
-        start = time.perf_counter()
-        fit = quiet_fit(table.iloc[:, 0], table.iloc[:, 1], noise=arguments.noise, seed=seed)
-        seconds = time.perf_counter() - start
+        fit, seconds = timed(quiet_fit, x, y, noise=arguments.noise, seed=seed)
         print(fit)
         if arguments.series == "well-log":
             print(f"F1: {well_log_f1(fit, folder):.3f}")
         if arguments.plot:
             fit.plot().savefig(arguments.plot)
-        gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"Fitted in {seconds:.0f} s; peak memory {gigabytes:.2f} GB\n")
+        print(f"Fitted in {seconds:.0f} s; peak memory {peak_gigabytes():.2f} GB\n")
 
 
 if __name__ == "__main__":

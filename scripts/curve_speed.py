@@ -4,7 +4,6 @@ Both start from a flat curve and make the same number of moves, after compilatio
 means of J and sigma are printed as a check that they sample the same thing.
 """
 
-import time
 from collections.abc import Callable
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scalar_sampler import sample
 from signals import simulate
+from timing import timed
 
 from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._prior import make_prior
@@ -52,9 +52,8 @@ def compare(points: int, sweeps: int) -> dict[str, float]:
     # Taking turns exposes each to the same load. The first round compiles, and is left out.
     for seed in range(REPEATS + 1):
         for name, run in runs.items():
-            start = time.perf_counter()
-            trace = run(seed)
-            micros = 1e6 * (time.perf_counter() - start) / (sweeps * MOVES_PER_SWEEP)
+            trace, seconds = timed(run, seed)
+            micros = 1e6 * seconds / (sweeps * MOVES_PER_SWEEP)
             rows.append((name, micros, *trace[len(trace) // 2 :].mean(0)))
     table = pd.DataFrame(rows[len(runs) :], columns=["name", "micros", "J", "sigma"])
     median = table.groupby("name").median()

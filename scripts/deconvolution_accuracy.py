@@ -1,26 +1,24 @@
 """Error and coverage of `deconvolve` on simulated problems."""
 
 import argparse
-import time
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from densities import CASES, squared_error
-from scipy import signal
+from densities import CASES, SWEEP, squared_error
+from scipy import signal, stats
+from timing import timed
 
 import jaxbayes as jb
 
 
 def score(name: str, seed: int, **options: Any) -> dict[str, float]:
-    truth, x, arguments = CASES[name](np.random.default_rng(seed))
-    start = time.perf_counter()
+    truth, x, arguments = (CASES | SWEEP)[name](np.random.default_rng(seed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.FitWarning)
-        fit = jb.deconvolve(**arguments, **options)
-    seconds, density = time.perf_counter() - start, fit.pdf(truth.grid)
-    denoised = fit.denoised()
+        fit, seconds = timed(jb.deconvolve, **arguments, **options)
+    density, denoised = fit.pdf(truth.grid), fit.denoised()
     scores = {
         "error": squared_error(truth, density),
         "seconds": seconds,
@@ -38,12 +36,15 @@ def score(name: str, seed: int, **options: Any) -> dict[str, float]:
 def study(name: str, seeds: range, **options: Any) -> pd.Series:
     """Medians of error and seconds, and means of the rest."""
     table = pd.DataFrame([score(name, seed, **options) for seed in seeds])
-    return pd.concat([table[["error", "seconds"]].median(), table.iloc[:, 2:].mean()])
+    found = pd.concat([table[["error", "seconds"]].median(), table.iloc[:, 2:].mean()])
+    found["error's s.e."] = stats.mstats.mjci(table["error"], 0.5)[0]
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    parser.add_argument("--sweep", action="store_const", const=list(SWEEP), dest="cases")
     parser.add_argument("--methods", nargs="+", default=["quadrature"])
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=0)

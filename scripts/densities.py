@@ -39,6 +39,7 @@ class Case(NamedTuple):
 
 BIMODAL = Truth([0.5, 0.5], [stats.norm(0, 1), stats.norm(1.5, 0.2)])
 NORMAL = Truth([1], [stats.norm()])
+PEAKED = Truth([2 / 3, 1 / 3], [stats.norm(), stats.norm(0, 0.2)])
 GAMMA = Truth([1], [stats.gamma(4)])
 GAMMA_MIXTURE = Truth([0.4, 0.6], [stats.gamma(5), stats.gamma(13)])
 HEAVY = Truth([1], [stats.t(4)])
@@ -51,10 +52,14 @@ Simulator = Callable[[np.random.Generator], Case]
 
 
 def single(
-    truth: Truth, size: int = 250, sd: float | None = None, error: str = "gaussian"
+    truth: Truth,
+    size: int = 250,
+    sd: float | None = None,
+    error: str = "gaussian",
+    share: float = 0.3,
 ) -> Simulator:
-    """By default the error is 30% of the measurements' variance."""
-    sd = sd or truth.sd * (0.3 / 0.7) ** 0.5
+    """Unless `sd` is given, the error is `share` of the measurements' variance."""
+    sd = sd or truth.sd * (share / (1 - share)) ** 0.5
 
     def simulate(rng: np.random.Generator) -> Case:
         x = truth.draw(rng, size)
@@ -91,6 +96,19 @@ CASES: dict[str, Simulator] = {
     "unknown": unknown_error,
     "heavy-tails": single(HEAVY, 500),
     "three-modes": single(THREE_MODES, 500, 0.8),
+}
+# Simulations 3 and 4 of the thesis.
+SWEEP: dict[str, Simulator] = {
+    f"{name}-{error}-{share}": single(truth, error=error, share=share)
+    for name, truth, error in [
+        ("normal", NORMAL, "gaussian"),
+        ("peaked", PEAKED, "gaussian"),
+        ("gamma", GAMMA, "gaussian"),
+        ("gamma-mixture", GAMMA_MIXTURE, "gaussian"),
+        ("bimodal", BIMODAL, "laplace"),
+        ("peaked", PEAKED, "laplace"),
+    ]
+    for share in (0.1, 0.3, 0.5)
 }
 
 

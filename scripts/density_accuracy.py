@@ -64,13 +64,14 @@ def folds(folder: Path, name: str) -> list[Split]:
 
 
 def held_out(method: Callable[..., Any], splits: list[Split]) -> np.ndarray:
-    """The mean log density, and the coverage of 90% intervals, over all held-out rows."""
+    """The mean log density, the coverage of 90% intervals, and the s.e. of the first."""
     scores = []
     for x, y, x_new, y_new in splits:
         fit = method(x, y)
         lower, upper = fit.interval(x_new)
         scores.append([fit.log_prob(x_new, y_new), (lower <= y_new) & (y_new <= upper)])
-    return np.hstack(scores).mean(1)
+    log_densities, covered = np.hstack(scores)
+    return np.array([log_densities.mean(), covered.mean(), stats.sem(log_densities)])
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 """False negatives and false positives on the four settings of the SVI-S paper, beside peers."""
 
 import argparse
-import time
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from regressions import SETTINGS, simulate
+from scipy import stats
+from timing import timed
 
 import jaxbayes as jb
 
@@ -31,11 +32,15 @@ def score(method: str, setting: tuple[int, float], seeds: Iterable[int]) -> dict
     rows = []
     for seed in seeds:
         x, y, coefficients = simulate(*setting, seed)
-        start = time.perf_counter()
-        chosen, true = choose(method, x, y, seed), coefficients != 0
-        rows.append(((true & ~chosen).sum(), (chosen & ~true).sum(), time.perf_counter() - start))
-    missed, false, seconds = np.transpose(rows)
-    return {"missed": missed.mean(), "false": false.mean(), "seconds": np.median(seconds)}
+        (chosen, seconds), true = timed(choose, method, x, y, seed), coefficients != 0
+        rows.append(((true & ~chosen).sum(), (chosen & ~true).sum(), seconds))
+    missed, false, times = np.transpose(rows)
+    return {
+        "missed": missed.mean(),
+        "false": false.mean(),
+        "se": stats.sem(missed + false),
+        "seconds": np.median(times),
+    }
 
 
 def main() -> None:
@@ -46,7 +51,9 @@ def main() -> None:
     print("method", *(f"p {p}, correlation {phi}" for p, phi in SETTINGS), sep=" | ")
     for method in arguments.methods:
         scores = [score(method, setting, range(arguments.seeds)) for setting in SETTINGS]
-        cells = ["{missed:.2f} / {false:.2f} in {seconds:.3f} s".format(**s) for s in scores]
+        cells = [
+            "{missed:.2f} / {false:.2f} ({se:.2f}) in {seconds:.3f} s".format(**s) for s in scores
+        ]
         print(method, *cells, sep=" | ", flush=True)
 
 

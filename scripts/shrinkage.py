@@ -1,6 +1,8 @@
 """Wavelet shrinkage on a regular grid, as the peer of the wavelet fit."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pywt
@@ -55,3 +57,8 @@ def shrink(y: np.ndarray, wavelet: str, rule: Rule, shifts: int = 1) -> np.ndarr
         fit = pywt.waverec([smooth, *details[::-1]], wavelet, "periodization")
         fits.append(np.roll(fit, -shift))
     return np.mean(fits, 0)
+
+
+def shrinkers(shifts: int) -> list[Callable[[np.ndarray], np.ndarray]]:
+    pairs = product(WAVELETS, RULES.values())
+    return [partial(shrink, wavelet=wavelet, rule=rule, shifts=shifts) for wavelet, rule in pairs]

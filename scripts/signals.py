@@ -1,4 +1,4 @@
-"""Test signals with a known truth, and the score of detected change points."""
+"""Test signals with a known truth, and the scores of fitted curves and change points."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -45,6 +45,15 @@ def simulate(name: str, n: int, snr: float, seed: int) -> tuple[np.ndarray, np.n
     truth = SIGNALS[name](x)
     truth = (truth - truth.mean()) / truth.std()
     return x, truth, truth + np.random.default_rng(seed).normal(size=n) / snr
+
+
+def errors_of_best(
+    smoothers: Iterable[Callable[[np.ndarray], np.ndarray]],
+    series: Sequence[tuple[np.ndarray, np.ndarray]],
+) -> list[float]:
+    """Mean squared errors on each (truth, y) of whichever proves best on these very data."""
+    errors = ([np.mean((fit(y) - truth) ** 2) for truth, y in series] for fit in smoothers)
+    return min(errors, key=sum)
 
 
 def f1_score(found: Iterable[int], annotations: Sequence[Iterable[int]], margin: int = 5) -> float:

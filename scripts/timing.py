@@ -3,16 +3,21 @@
 import resource
 import time
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 Task = Callable[[], object]
+Result = TypeVar("Result")
 
 
-def seconds(task: Task) -> float:
+def timed(task: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:
     start = time.perf_counter()
-    task()
-    return time.perf_counter() - start
+    return task(*arguments, **options), time.perf_counter() - start
+
+
+def seconds(task: Callable[..., object], *arguments: Any, **options: Any) -> float:
+    return timed(task, *arguments, **options)[1]
 
 
 def in_turn(pairs: list[tuple[Task, Task]]) -> str:

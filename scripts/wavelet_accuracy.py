@@ -7,19 +7,16 @@ from typing import Any
 
 import numpy as np
 from curve_accuracy import quiet_fit
-from shrinkage import RULES, WAVELETS, shrink
-from signals import simulate
+from scipy import stats
+from shrinkage import shrinkers
+from signals import errors_of_best, simulate
 
 POINTS, SHIFTS = 1024, 64
 SETTINGS = list(itertools.product(["doppler", "heavisine", "bumps", "blocks"], [3, 7]))
 
 
 def best_shrinkage(series: Sequence[tuple[np.ndarray, np.ndarray]], shifts: int) -> float:
-    """The mean error on (truth, y) of whichever wavelet and rule prove best on these very data."""
-    return min(
-        float(np.mean([(shrink(y, wavelet, rule, shifts) - truth) ** 2 for truth, y in series]))
-        for wavelet, rule in itertools.product(WAVELETS, RULES.values())
-    )
+    return float(np.mean(errors_of_best(shrinkers(shifts), series)))
 
 
 def score_setting(name: str, snr: float, seeds: Iterable[int], **options: Any) -> dict[str, float]:
@@ -31,6 +28,7 @@ def score_setting(name: str, snr: float, seeds: Iterable[int], **options: Any) -
         series.append((truth, y))
     return {
         "jaxbayes": float(np.mean(errors)),
+        "s.e.": float(stats.sem(errors)),
         "ordinary": best_shrinkage(series, 1),
         "cycle-spun": best_shrinkage(series, SHIFTS),
     }

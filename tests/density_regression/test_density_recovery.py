@@ -73,7 +73,7 @@ def test_one_column_in_a_hundred_is_found():
 def test_real_tables_held_out(name, real_data):
     splits = folds(real_data, name)
     methods = [partial(jb.fit_density_regression, seed=seed) for seed in range(5)]
-    score, coverage = np.mean([held_out(method, splits) for method in methods], 0)
+    score, coverage, _ = np.mean([held_out(method, splits) for method in methods], 0)
     floors = {"faithful": -3.22, "mcycle": -4.42}
     assert score >= floors.get(name, held_out(linear_gaussian, splits)[0])
     assert 0.85 <= coverage <= 0.95

@@ -2,7 +2,7 @@
 
     y(x) = intercept + sum_j coefficient_j profile_j((x - centre_j) / width_j) + noise
 
-The fast code in `_moves` and `_gibbs` is tested against `log_density`.
+The fast code in `_moves`, `_block` and `_gibbs` is tested against `log_density`.
 """
 
 from collections.abc import Callable
