@@ -14,11 +14,16 @@ KERNELS = ("haar", "laplace", "gaussian")
 
 
 @compiled
-def gain(x: np.ndarray, residuals: np.ndarray, feature: np.ndarray, column: np.ndarray) -> float:
-    """Half of what a feature takes off the sum of squares. Its values are left in `column`."""
-    fill(column, x, feature)
-    size = feature[COEFFICIENT]
+def column_gain(residuals: np.ndarray, size: float, column: np.ndarray) -> float:
+    """Half of what `size` times a column takes off the sum of squares."""
     return size * dot(column, residuals) - size**2 * dot(column, column) / 2
+
+
+@compiled
+def gain(x: np.ndarray, residuals: np.ndarray, feature: np.ndarray, column: np.ndarray) -> float:
+    """The feature's values are left in `column`."""
+    fill(column, x, feature)
+    return column_gain(residuals, feature[COEFFICIENT], column)
 
 
 @compiled
@@ -94,9 +99,8 @@ def run_chain(
             elif count:
                 old = features[int(count * rng.random())]
                 fill(column, x, old)
-                size = old[COEFFICIENT]
-                subtract(residuals, -size, column)
-                loss = size * dot(column, residuals) - size**2 * dot(column, column) / 2
+                subtract(residuals, -old[COEFFICIENT], column)
+                loss = column_gain(residuals, old[COEFFICIENT], column)
                 if kind == 1 and -rng.standard_exponential() < np.log(count / rate) - weight * loss:
                     count -= 1
                     old[:] = features[count]
