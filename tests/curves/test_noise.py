@@ -59,6 +59,16 @@ def test_known_noise_that_is_too_small_warns():
         jb.fit_curve(X, TRUTH + WHITE, noise_sd=0.5, **SHORT)
 
 
+@pytest.mark.parametrize("noise", ["gaussian", "student", "ar1"])
+def test_known_noise_so_small_that_features_take_up_the_rest_warns(noise):
+    with pytest.warns(jb.FitWarning, match="Check noise_sd"):
+        jb.fit_curve(X[:80], WHITE[:80], noise=noise, noise_sd=0.05, **SHORT)
+
+
+def test_known_noise_that_is_right_raises_no_doubt():
+    assert "noise_sd" not in doubts(jb.fit_curve(X, TRUTH + WHITE, noise_sd=1.0, **SHORT))
+
+
 @pytest.mark.parametrize("noise", ["student", "ar1"])
 def test_tempering_leaves_the_posterior_as_it_is(noise):
     x, y = X[140:160], (TRUTH / 2 + WANDERING)[140:160]

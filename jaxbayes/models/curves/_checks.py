@@ -106,7 +106,8 @@ def _noise_doubts(
     autocorrelation = np.mean(bulk[:, 1:] * bulk[:, :-1]) / np.mean(bulk**2)
     kurtosis = _excess_kurtosis((y - _without_spikes(curves.mean(0))) * weights)
     # Each feature has three parameters, and so leaves the residuals less room to vary by chance.
-    freedom = max(1 - 3 * posterior.traces["n_features"].mean() / rows, 0.5)
+    features = posterior.traces["n_features"].mean()
+    freedom = max(1 - 3 * features / rows, 0.5)
 
     if noise != "student" and kurtosis > max(1.0, 6 * np.sqrt(24 / rows)):
         yield (
@@ -119,12 +120,15 @@ def _noise_doubts(
             f"The residuals are autocorrelated ({autocorrelation:.2f} at lag 1), so drift may be "
             "taken for features and jumps overcounted. Try noise='ar1'."
         )
+    if series.noise_sd is None:
+        return
     spread = np.sqrt(variance)
-    if series.noise_sd is not None and noise == "gaussian" and spread > 1.05 + 2 / np.sqrt(rows):
-        yield (
-            f"The residuals are {spread:.2f} times as large as noise_sd says, so jumps may be "
-            "overcounted. Check noise_sd, or leave it out to have the noise estimated."
-        )
+    cure = "so jumps may be overcounted. Check noise_sd, or leave it out to have it estimated."
+    if noise == "gaussian" and spread > 1.05 + 2 * freedom / np.sqrt(rows):
+        yield f"The residuals are {spread:.2f} times as large as noise_sd says, {cure}"
+    # Where noise_sd is far too small, features take up the excess and the residuals look right.
+    elif features > max(rows / 4, 10):
+        yield f"It takes {features:.0f} features to fit {rows} rows within noise_sd, {cure}"
 
 
 def _without_spikes(curve: np.ndarray) -> np.ndarray:
