@@ -15,10 +15,11 @@ from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import THINNING_ROUNDS, infer
 from jaxbayes.models.curves._kernels import Kernel, Kernels
+from jaxbayes.models.curves._memory import least_bytes
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
 from jaxbayes.models.curves._series import Series, read_series
-from jaxbayes.models.curves._settings import Settings, starting_capacity
+from jaxbayes.models.curves._settings import Settings
 from jaxbayes.runtime._chains import follow
 from jaxbayes.runtime._fitting import fitting
 
@@ -135,19 +136,12 @@ def fitting_curves(
     settings: Settings,
     checkpoint: PathLike | None,
 ) -> AbstractContextManager[None]:
-    _check_size(max((len(each.x) for each in series if each), default=0), settings)
+    rows = max((len(each.x) for each in series if each), default=0)
+    advice = "Lower `draws`, `chains` or `restarts`."
+    check_memory(least_bytes(rows, settings), f"A curve of {rows} rows", advice)
     data = (a for each in series for a in ((each.x, each.y, each.noise_sd) if each else [None]))
     options = asdict(settings) | {"dictionary": [kernel.name for kernel in kernels]}
     return fitting(function, data, options, checkpoint, extends="draws")
-
-
-def _check_size(rows: int, settings: Settings) -> None:
-    """A slot of a draw has four numbers, and a chain has a residual for each row."""
-    sampled = settings.method == "rjmcmc"
-    slots = min(starting_capacity(rows), settings.max_features) if sampled else 1
-    lanes = settings.chains * len(settings.temperatures) if sampled else settings.restarts
-    least = 16 * settings.chains * settings.draws * slots + 4 * lanes * rows
-    check_memory(least, f"A curve of {rows} rows", "Lower `draws`, `chains` or `restarts`.")
 
 
 def _warn_of_idle_options(settings: Settings) -> None:

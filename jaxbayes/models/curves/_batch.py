@@ -16,14 +16,12 @@ from jaxbayes.models.curves._dictionary import resolve_dictionary
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import infer
 from jaxbayes.models.curves._kernels import Kernel, Kernels
+from jaxbayes.models.curves._memory import ample_bytes
 from jaxbayes.models.curves._series import Series, read_series
-from jaxbayes.models.curves._settings import Settings, starting_capacity
+from jaxbayes.models.curves._settings import Settings
 from jaxbayes.models.curves._storage import Result
 from jaxbayes.runtime._buckets import padded_size
 from jaxbayes.runtime._chains import Plan, follow, progress_bar
-
-# Generous bytes for a slot in a draw, which is held thrice while chunks are joined, and for a row.
-_SLOT_BYTES, _ROW_BYTES = 96, 512
 
 
 class CurveFits(list[CurveFit | None]):
@@ -82,7 +80,7 @@ def fit_curves(
     ):
         for rows, numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
             plans = ((i, _attempt(usable[i], kernels, settings)) for i in numbers)
-            at_once = max(int(max_megabytes) * 10**6 // _working_bytes(rows, settings), 1)
+            at_once = max(int(max_megabytes) * 10**6 // ample_bytes(rows, settings), 1)
             for number, result in follow(plans, at_once):
                 if isinstance(result, str):
                     errors[number] = result
@@ -151,11 +149,3 @@ def _attempt(series: Series, kernels: Kernels, settings: Settings) -> Plan[Resul
         return (yield from infer(series, kernels, settings, progress=False))
     except (ArithmeticError, ValueError) as error:
         return f"The fit failed: {error}."
-
-
-def _working_bytes(rows: int, settings: Settings) -> int:
-    slots = min(starting_capacity(rows), settings.max_features)
-    lanes = settings.chains * len(settings.temperatures)
-    if "variational" in (settings.method, settings.start):
-        lanes = max(lanes, 16 * settings.restarts)
-    return settings.chains * settings.draws * slots * _SLOT_BYTES + lanes * rows * _ROW_BYTES
