@@ -1,6 +1,5 @@
 """Time of the default deconvolution after compilation, as the data grow and beside NUTS."""
 
-import time
 from functools import partial
 
 import jax
@@ -9,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from densities import BIMODAL, CASES, GAMMA, NORMAL, single, squared_error
 from numpyro.infer import MCMC, NUTS
-from timing import in_turn, peak_gigabytes, seconds
+from timing import in_turn, peak_gigabytes, seconds, timed
 
 import jaxbayes as jb
 from jaxbayes.models.deconvolution._density import normalised
@@ -42,11 +41,9 @@ def against_nuts(slots: int, seeds: int) -> None:
         truth, _, arguments = CASES["bimodal"](np.random.default_rng(seed))
         fit, y = jb.deconvolve(**arguments), arguments["y"]
         ours = seconds(partial(jb.deconvolve, **arguments))
-        origin, scale, start = y.mean(), (y.var() - 0.25) ** 0.5, time.perf_counter()
-        draws = jax.device_get(
-            nuts(jax.random.key(seed), (y - origin) / scale, np.array(0.25 / scale**2))
-        )
-        theirs = time.perf_counter() - start
+        origin, scale = y.mean(), (y.var() - 0.25) ** 0.5
+        inputs = jax.random.key(seed), (y - origin) / scale, np.array(0.25 / scale**2)
+        draws, theirs = timed(lambda *given: jax.device_get(nuts(*given)), *inputs)
         density = normalised(
             draws["weights"][None], draws["means"][None], draws["variances"][None] ** 0.5
         )

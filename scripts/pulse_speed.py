@@ -2,7 +2,6 @@
 
 import argparse
 import random
-import time
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -11,6 +10,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, log_likelihood
 from pulses import CAPACITY, HEIGHTS, SIGMAS, TRUTH, WIDTHS, curve, model, padded_model, simulate
+from timing import seconds, timed
 
 import jaxbayes as jb
 
@@ -40,16 +40,15 @@ def compiled(padded: bool, draws: int) -> Callable:
         samples = mcmc.get_samples()
         return samples["active"].sum(1), log_likelihood(chosen, samples, X, Y)["y"].sum(1)
 
-    start = time.perf_counter()
-    program = jax.jit(run).lower(jax.random.key(0)).compile()
-    print(f"compiled in {time.perf_counter() - start:.0f} s", flush=True)
+    program, spent = timed(lambda: jax.jit(run).lower(jax.random.key(0)).compile())
+    print(f"compiled in {spent:.0f} s", flush=True)
     return program
 
 
 def numpyro_run(padded: bool, draws: int, seed: int) -> Run:
-    program, start = compiled(padded, draws), time.perf_counter()
-    counts, fits = jax.device_get(program(jax.random.key(seed)))
-    return counts[None], fits[None], time.perf_counter() - start
+    program = compiled(padded, draws)
+    (counts, fits), spent = timed(lambda: jax.device_get(program(jax.random.key(seed))))
+    return counts[None], fits[None], spent
 
 
 def bayesbay_run(seed: int, moves: int = 330_000) -> Run:
@@ -74,12 +73,12 @@ def bayesbay_run(seed: int, moves: int = 330_000) -> Run:
         bb.likelihood.LogLikelihood(data, pulses_of),
         n_chains=1,
     )
-    start = time.perf_counter()
-    inversion.run(n_iterations=moves, burnin_iterations=moves // 11, save_every=20, verbose=False)
-    seconds, found = time.perf_counter() - start, inversion.get_results()
+    lengths = {"n_iterations": moves, "burnin_iterations": moves // 11, "save_every": 20}
+    spent = seconds(inversion.run, **lengths, verbose=False)
+    found = inversion.get_results()
     draws = zip(*(found[f"pulses.{name}"] for name in RANGES), found["y.std"], strict=True)
     fits = [log_likelihood_of(pulses, sigma) for *pulses, sigma in draws]
-    return np.array([found["pulses.n_dimensions"]]), np.array([fits]), seconds
+    return np.array([found["pulses.n_dimensions"]]), np.array([fits]), spent
 
 
 def eryn_run(seed: int, steps: int = 8800, walkers: int = 16) -> Run:
@@ -111,10 +110,9 @@ def eryn_run(seed: int, steps: int = 8800, walkers: int = 16) -> Run:
     shape = 1, walkers, CAPACITY
     values = {"pulse": np.resize(TRUTH, (*shape, 3)), "noise": np.full((1, walkers, 1, 1), 0.3)}
     used = {"pulse": np.indices(shape)[2] < len(TRUTH), "noise": np.ones((1, walkers, 1), bool)}
-    start = time.perf_counter()
-    sampler.run_mcmc(state.State(values, inds=used), steps - steps // 11, burn=steps // 11)
-    seconds = time.perf_counter() - start
-    return sampler.get_nleaves()["pulse"][:, 0].T, sampler.get_log_like()[:, 0].T, seconds
+    start, burn = state.State(values, inds=used), steps // 11
+    spent = seconds(sampler.run_mcmc, start, steps - burn, burn=burn)
+    return sampler.get_nleaves()["pulse"][:, 0].T, sampler.get_log_like()[:, 0].T, spent
 
 
 SAMPLERS: dict[str, Callable[[int], Run]] = {
@@ -131,15 +129,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     for name in given.samplers:
-        counts, fits, seconds = zip(*map(SAMPLERS[name], range(given.seeds)), strict=True)
-        print(name, report(np.vstack(counts), np.vstack(fits), sum(seconds)), flush=True)
+        counts, fits, spent = zip(*map(SAMPLERS[name], range(given.seeds)), strict=True)
+        print(name, report(np.vstack(counts), np.vstack(fits), sum(spent)), flush=True)
 
 
-def report(counts: np.ndarray, fits: np.ndarray, seconds: float) -> str:
+def report(counts: np.ndarray, fits: np.ndarray, spent: float) -> str:
     """Chains are pooled, so that one that is stuck does not pass for one that mixes."""
-    rates = [float(effective_sample_size(a.astype(float))) / seconds for a in (counts, fits)]
+    rates = [float(effective_sample_size(a.astype(float))) / spent for a in (counts, fits)]
     return (
-        f"{seconds:.0f} s. Effective draws a second: J {rates[0]:.3g}, log likelihood "
+        f"{spent:.0f} s. Effective draws a second: J {rates[0]:.3g}, log likelihood "
         f"{rates[1]:.3g}. Their means: {counts.mean():.2f}, {fits.mean():.2f}"
     )
 

@@ -1,7 +1,5 @@
 """Accuracy with default settings, on signals with a known truth and on real series."""
 
-import resource
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from curve_accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_sig
 from curve_real_data import well_log_f1
 from signals import f1_score
 from statsmodels.datasets import nile
+from timing import peak_gigabytes
 
 
 def test_the_nile_has_one_jump_between_1898_and_1899():
@@ -50,4 +49,4 @@ def test_a_long_sensor_series_fits_in_under_2_gb(curve_data, noise):
     data = pd.read_csv(curve_data / "machine_temperature.csv.gz", parse_dates=["timestamp"])
     fit = quiet_fit(data["timestamp"], data["temperature"], noise=noise)
     assert np.std(data["temperature"] - fit.predict(data["timestamp"])) < data["temperature"].std()
-    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 < 2e9
+    assert peak_gigabytes() < 2
