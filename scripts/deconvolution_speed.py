@@ -51,7 +51,7 @@ def against_nuts(slots: int, seeds: int) -> None:
         rows.append([ours, theirs, *(squared_error(truth, each) for each in densities)])
     (ours, theirs, *medians), means = np.median(rows, 0), np.mean(rows, 0)[2:]
     print(
-        f"NUTS with {slots} slots: {theirs:.2f} s over {ours:.3f} s is {theirs / ours:.0f}.",
+        f"NUTS with {slots} slots: {theirs:.2f} s over {ours:.3f} s is {theirs / ours:.3g}.",
         f"Errors, ours then its: median {np.round(medians, 2)}, mean {means.round(2)}",
         flush=True,
     )
