@@ -48,7 +48,10 @@ class SelectionSummary(Summary):
 
     def _meanings(self) -> list[str]:
         if "models" in self["run"]:
-            return ["Every model was weighed, so the probabilities have no sampling error."]
+            return [
+                "Every model was weighed. Each weight is an importance-sampling estimate, so the "
+                "probabilities move slightly under another seed."
+            ]
         if "standard_error" not in self["run"]:
             return [ELBO_IN_WORDS]
         return [

@@ -1,6 +1,8 @@
-"""The variational distribution q and its evidence lower bound (ELBO), in standardised units.
+"""The variational distribution q and its objective, in standardised units.
 
 J, the centres, the widths and the autocorrelation are points. All else has an independent factor.
+The objective is the ELBO given those points, plus their log prior mass. It is called the ELBO, but
+it is no bound on the evidence, since the likelihood is taken at the best point of each cell.
 """
 
 from collections.abc import Callable
