@@ -51,8 +51,9 @@ def example(arguments: list[str]) -> None:
 
 
 def test(arguments: list[str]) -> None:
+    """The quick tier, unless the arguments choose another with -m."""
     install("test")
-    call("pytest", "--numprocesses=2", "--dist=loadfile", *arguments)
+    call("pytest", "--numprocesses=2", "--dist=worksteal", "-m", "quick", *arguments)
 
 
 def lint(arguments: list[str]) -> None:
@@ -70,9 +71,11 @@ def gpu(arguments: list[str]) -> None:
     install("test" if arguments[0] == "installed" else f"test,{arguments[0]}")
     # Otherwise the first of the tests' processes takes most of the GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # The tests' own flags trade speed for quick compiling on a CPU.
+    os.environ.setdefault("XLA_FLAGS", "")
     call("jaxbayes", "doctor")
     try:
-        test(arguments[1:])
+        test(["-m", "not slow", *arguments[1:]])
     finally:
         call("python", "scripts/device_speed.py")
 

@@ -1,6 +1,8 @@
 import gc
 import os
-import tempfile
+import time
+import warnings
+from importlib import metadata
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxbayes as jb
+from jaxbayes.cli._cache import KEPT_DAYS, processor_kind
 
 matplotlib.use("agg")
 
@@ -15,13 +18,50 @@ MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_configure(config):
-    """Compiling is most of the tests' time, so workers and their children share one new cache."""
+    """Compiling is most of the tests' time. Workers and child processes inherit these settings."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="jaxbayes-compiled-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        folder = config.rootpath / ".jax_cache" / processor_kind()
+        for entry in folder.glob("*"):
+            if entry.stat().st_mtime < time.time() - KEPT_DAYS * 86400:
+                entry.unlink(missing_ok=True)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # See jaxbayes/cli/_cache.py.
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags_for_quick_compiling()))
+    # Tracing makes millions of objects, and collecting them at Python's default rate slows it.
+    gc.set_threshold(100_000, 20, 20)
+
+
+def flags_for_quick_compiling():
+    # The runner's programs set their own level of optimisation, and keep it.
+    yield "--xla_backend_optimization_level=1"
+    # Each core already has a worker.
+    yield "--xla_cpu_parallel_codegen_split_count=1"
+    if metadata.version("jaxlib").startswith("0.10."):
+        yield "--xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if not (item.get_closest_marker("quick") or item.get_closest_marker("slow")):
+            item.add_marker("full")
+
+
+@pytest.fixture(autouse=True)
+def damaged_cache_entries_are_no_error():
+    """A process that is killed can leave half an entry. JAX then warns, and compiles anew."""
+    warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
+
+
+@pytest.fixture
+def unoptimised():
+    """For a test whose programs do little work, so that optimising them does not pay."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="module", autouse=True)

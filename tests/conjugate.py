@@ -28,6 +28,12 @@ def run(model, *args, draws=3000, warmup=300, chains=1, method="sequential", **o
     return mcmc
 
 
+def run_wide(model, *args, draws, **options):
+    """The draws of 20 chains together, which take little longer than one chain's share of them."""
+    mcmc = run(model, *args, draws=draws // 20, chains=20, method="vectorized", **options)
+    return jax.device_get(mcmc.get_samples())
+
+
 def distance(counts, weights):
     """Total variation between draws of counts, a row for each block, and unnormalised weights."""
     found = np.zeros(weights.shape)

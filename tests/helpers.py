@@ -5,6 +5,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxbayes.infer._shards import ROWS
@@ -18,6 +19,12 @@ from jaxbayes.runtime._tasks import stack
 BRIEF = {"warmup": 200, "draws": 100, "thin": 1, "chains": 2}
 
 
+def only_quick(values, *chosen):
+    """Parameters of a test, of which the chosen ones are in the quick tier."""
+    assert all(value in values for value in chosen)
+    return [pytest.param(v, marks=[pytest.mark.quick] * (v in chosen)) for v in values]
+
+
 def z_score(values, expected, batches=20):
     """How many standard errors, by batch means, a (chain, draw) trace is from its expectation."""
     means = np.asarray(values, float).reshape(len(values) * batches, -1).mean(1)
@@ -26,7 +33,7 @@ def z_score(values, expected, batches=20):
 
 @contextmanager
 def compilations():
-    """The list of what JAX compiles inside the block."""
+    """What JAX compiles inside the block. Unlike a trace count, it sees eager operations too."""
     seen = []
     handler = logging.Handler()
     handler.emit = lambda r: r.getMessage().startswith("Compiling") and seen.append(r.getMessage())
@@ -72,6 +79,16 @@ def watching(stop_after=None):
 
     with mock.patch.object(_schedule, "start", watched):
         yield batches
+
+
+def first_lanes(fit):
+    """The first batch that a fit would start. Nothing is compiled or run."""
+    with (
+        mock.patch.object(_schedule, "start", side_effect=KeyboardInterrupt) as start,
+        pytest.raises(KeyboardInterrupt),
+    ):
+        fit()
+    return start.call_args.args[0]
 
 
 @contextmanager

@@ -1,13 +1,16 @@
-"""What users install runs outside the checkout. This downloads the dependencies anew."""
+"""What users install works, with the newest dependencies and the oldest. Both download anew."""
 
 import json
 import os
 import shutil
 import subprocess
+import sys
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
 FAMILIES = {
@@ -37,3 +40,26 @@ def test_a_wheel_and_a_git_url_each_run_all_four_jobs(tmp_path):
             assert summary["family"] == family
             assert "<img" in (tmp_path / family / "report.html").read_text("utf-8")
         run("pip", "uninstall", "--yes", "jaxbayes")
+
+
+def lowest_versions():
+    """A pin for each lower bound of what users install."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    for text in project["dependencies"] + extras["examples"] + extras["sklearn"]:
+        requirement = Requirement(text)
+        (bound,) = (each.version for each in requirement.specifier if each.operator == ">=")
+        yield f"{requirement.name}=={bound}"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="Old releases lack wheels for new Pythons")
+def test_the_quick_tier_passes_at_the_declared_lower_bounds(tmp_path):
+    venv.create(tmp_path, with_pip=True)
+    python = tmp_path / "bin/python"
+    install = "-m", "pip", "install", "--editable", f"{ROOT}[test]", *lowest_versions()
+    subprocess.run([python, *install], check=True)
+    # Without the tests' own flags, this also runs the code that XLA makes for users.
+    variables = os.environ | {"XLA_FLAGS": ""}
+    tests = "-m", "pytest", "--numprocesses=2", "-m", "quick"
+    subprocess.run([python, *tests], check=True, cwd=ROOT, env=variables)

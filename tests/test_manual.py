@@ -1,12 +1,10 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's links lead somewhere, and its reference is complete."""
 
 import inspect
-import json
 import re
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 import jaxbayes as jb
 from jaxbayes import estimators, infer
@@ -14,29 +12,7 @@ from jaxbayes import estimators, infer
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-
-def code_of(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":
-        return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    cells = json.loads(text)["cells"]
-    return "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-
-
-# tests/ppl/test_examples.py runs numpyro.md, and checks its answers too.
-EXAMPLES = [
-    path
-    for path in [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))]
-    if code_of(path) and path.name != "numpyro.md"
-]
-
-
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_examples_run(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(code_of(path), {})
-    pyplot.close("all")
-    assert capsys.readouterr().out
+pytestmark = pytest.mark.quick
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -42,14 +42,18 @@ def is_cache_trouble(warning: str) -> bool:
     return True
 
 
-def _own_folder() -> Path:
-    """One for each kind of processor: machines that share a home cannot all run the same code."""
+def processor_kind() -> str:
+    """A short name for this processor's set of instructions."""
     kind = platform.node()
     with suppress(OSError):
         described = Path("/proc/cpuinfo").read_text(errors="replace")
         kind = "".join(re.findall(r"^(?:flags|Features).*", described, re.MULTILINE)[:1]) or kind
-    digest = hashlib.sha256(f"{platform.machine()} {kind}".encode()).hexdigest()
-    return platformdirs.user_cache_path("jaxbayes", appauthor=False) / digest[:12]
+    return hashlib.sha256(f"{platform.machine()} {kind}".encode()).hexdigest()[:12]
+
+
+def _own_folder() -> Path:
+    """One for each kind of processor: machines that share a home cannot all run the same code."""
+    return platformdirs.user_cache_path("jaxbayes", appauthor=False) / processor_kind()
 
 
 def _remove(entries: Iterable[Path]) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import only_quick
 from scipy import stats
 
 from jaxbayes.infer import Padded
@@ -17,6 +18,7 @@ from jaxbayes.models.curves._variational import ascent, family, grid, search
 from jaxbayes.models.curves._variational.draws import joint_coefficients
 from jaxbayes.models.curves._variational.family import Approximation, Factor, Gamma
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 KERNELS = resolve_dictionary(["haar", "laplace", "step", "sym4"])
 ROWS, COUNT, CAPACITY = 30, 6, 8
 CASES = {
@@ -114,7 +116,7 @@ def monte_carlo_elbo(noise, data, prior, q, size=40_000):
     return terms.mean(), stats.sem(terms)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", only_quick(CASES, "default"))
 def test_the_elbo_matches_a_monte_carlo_estimate(name):
     case = make_case(name)
     estimate, error = monte_carlo_elbo(*case)
@@ -122,14 +124,18 @@ def test_the_elbo_matches_a_monte_carlo_estimate(name):
     assert elbo(*case) == pytest.approx(estimate, abs=4 * error)
 
 
+@pytest.mark.quick
 def test_the_estimate_catches_the_thesis_leaving_out_the_variance_of_the_kernel():
     _, data, _, q = case = make_case("default")
     each = q.features.items
-    means = family.average(each, family.shapes(KERNELS, each.centre, each.log_width, data.x))
-    variance = q.intercept_variance + (each.variance[:, None] * means**2)[:COUNT].sum(0)
-    as_printed = family.misfit_of(KERNELS, data, q)._replace(variance=variance)
+
+    def as_printed():
+        means = family.average(each, family.shapes(KERNELS, each.centre, each.log_width, data.x))
+        variance = q.intercept_variance + (each.variance[:, None] * means**2)[:COUNT].sum(0)
+        return family.elbo(*case, family.misfit_of(KERNELS, data, q)._replace(variance=variance))
+
     estimate, error = monte_carlo_elbo(*case)
-    assert family.elbo(*case, as_printed) > estimate + 20 * error
+    assert jax.jit(as_printed)() > estimate + 20 * error
 
 
 def curve_of(noise, data, prior, q):
@@ -163,7 +169,7 @@ def coordinate_updates(noise, data, prior):
     ]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", only_quick(CASES, "default"))
 def test_no_update_lowers_the_elbo_and_they_stop_at_a_maximum(name):
     noise, data, prior, q = make_case(name)
     updates, bounds = [jax.jit(u) for u in coordinate_updates(noise, data, prior)], []
@@ -191,8 +197,7 @@ def nudged(q):
             yield structure.unflatten([*leaves[:i], on_simplex, *leaves[i + 1 :]])
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick
+@pytest.mark.parametrize("name", only_quick(CASES, "default"))
 def test_a_moves_gain_is_the_change_in_the_elbo(name):
     noise, data, prior, q = make_case(name)
     given, curve = curve_of(noise, data, prior, q)
@@ -209,7 +214,7 @@ def test_a_moves_gain_is_the_change_in_the_elbo(name):
     assert counts == {COUNT - 1, COUNT, COUNT + 1}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", only_quick(CASES, "default"))
 def test_the_joint_normal_has_the_best_mean_and_the_elbos_curvature(name):
     noise, data, prior, q = make_case(name)
 
@@ -219,5 +224,6 @@ def test_the_joint_normal_has_the_best_mean_and_the_elbos_curvature(name):
         return elbo(noise, data, prior, moved)
 
     mean, factor = joint_coefficients(KERNELS, noise, *jax.device_get((data, prior, q)))
-    np.testing.assert_allclose(jax.jacfwd(at)(mean), 0, atol=1e-8)
-    np.testing.assert_allclose(factor @ factor.T, -jax.jacfwd(jax.jacfwd(at))(mean), atol=1e-8)
+    hessian, gradient = jax.jit(jax.jacfwd(lambda m: (jax.jacfwd(at)(m),) * 2, has_aux=True))(mean)
+    np.testing.assert_allclose(gradient, 0, atol=1e-8)
+    np.testing.assert_allclose(factor @ factor.T, -hessian, atol=1e-8)

@@ -2,6 +2,7 @@
 
 import json
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,7 @@ def test_a_clear_step_is_found_and_converges(step_fit):
     assert step_fit.diagnostics().loc["sigma", "mean"] == pytest.approx(0.3, rel=0.15)
 
 
+@pytest.mark.quick
 def test_bands_nest_and_the_predictive_one_covers_new_data(step_fit, step_series):
     x = step_series[0]
     (low, high), (wide_low, wide_high) = step_fit.interval(x), step_fit.interval(x, predictive=True)
@@ -58,6 +60,7 @@ def test_features_and_arviz_draws_rebuild_the_curves(step_fit):
     assert posterior["n_features"].sum() == len(table)
 
 
+@pytest.mark.quick
 def test_the_summary_is_json_and_reads_as_text(step_fit):
     summary = json.loads(json.dumps(step_fit.summary(), allow_nan=False))
     assert summary["converged"] is True
@@ -67,10 +70,11 @@ def test_the_summary_is_json_and_reads_as_text(step_fit):
     assert "1 jump " in str(step_fit)
 
 
+@pytest.mark.quick
 def test_queries_take_scalars_gaps_and_nothing(step_fit):
     assert step_fit.predict(10) == step_fit.predict([10])[0]
     assert np.isnan(step_fit.predict([10, None])).tolist() == [False, True]
-    assert step_fit.interval([])[0].shape == (0,)
+    chex.assert_shape(step_fit.interval([]), (0,))
     with pytest.warns(jb.FitWarning, match="outside the fitted data"):
         assert np.isfinite(step_fit.predict([1e30])).all()
     with pytest.raises(jb.InputError, match="prob"):
@@ -123,6 +127,7 @@ def test_times_in_give_times_out(step_series, x, tmp_path):
     fit.plot().savefig(tmp_path / "plot.png")
 
 
+@pytest.mark.quick
 def test_the_plot_shows_the_data_the_mean_and_the_jump(step_fit, step_series):
     (ax,) = step_fit.plot().axes
     lines = {line.get_label(): line for line in ax.lines}
@@ -182,7 +187,7 @@ def test_a_second_fit_of_similar_size_compiles_nothing(step_fit):
 
 def test_a_full_array_warns(step_series):
     with pytest.warns(jb.FitWarning, match="limit of 2 features.*max_features"):
-        fit = jb.fit_curve(*step_series, max_features=2, **BRIEF)
+        fit = jb.fit_curve(*step_series, dictionary="step", max_features=2, **BRIEF)
     assert not fit.converged
 
 

@@ -1,12 +1,17 @@
 """The sampler leaves the right distribution alone: prior recovery and Geweke's joint test."""
 
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import z_score
+from helpers import only_quick, z_score
 from scipy import stats
 
 from jaxbayes.infer import Padded, _reversible_jump
@@ -23,45 +28,102 @@ from jaxbayes.models.curves._prior import (
 from jaxbayes.models.curves._sampler import CurveSampler, Problem
 from jaxbayes.models.curves._series import Scaling, device_data, read_series
 from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._compile import compile_for_cpu
 
 KERNELS, WAVELETS = resolve_dictionary("kernels"), resolve_dictionary("wavelets")
 X = np.array([0, 1, 2, 3, 3, 4, 5, 7, 8, 12, 13, 20]) / 20
 TIMES = np.array([0, 1, 2, 3, 4, 5, 6, 8, 9, 13, 14, 21])  # a tie counts as one step
 SCALES = np.linspace(0.6, 1.5, len(X))
-LIMIT = 4.0
+LIMIT, CAPACITY = 4.0, 96
+
+
+class Fault(IntEnum):
+    NONE = 0
+    BIRTH_RATIO_AS_PRINTED = 1
+    GUIDED_BIRTH_AS_PRIOR = 2
+    WINDOW_IGNORED = 3
+    SPLIT_AS_SYMMETRIC = 4
+    REHANG_AS_SYMMETRIC = 5
+
+
+def as_symmetric(move):
+    def wrong(*arguments):
+        proposed, log_ratio = move(*arguments)
+        return proposed, jnp.where(jnp.isfinite(log_ratio), 0, log_ratio)
+
+    return wrong
+
+
+WRONG_FORMULAS = {
+    # The thesis's M / J, with J = 0 spared so that the chain still looks plausible.
+    Fault.BIRTH_RATIO_AS_PRINTED: (
+        _reversible_jump,
+        "log_poisson_ratio",
+        lambda rate, j: jnp.log(rate / jnp.maximum(j, 1)),
+    ),
+    Fault.GUIDED_BIRTH_AS_PRIOR: (_guided, "log_prior_over_placement", lambda *_: 0.0),
+    Fault.WINDOW_IGNORED: (_window, "_draws_between", lambda numbers, start, stop: 1 + 0 * start),
+    Fault.SPLIT_AS_SYMMETRIC: (_boxes, "split_or_merge", as_symmetric(_boxes.split_or_merge)),
+    Fault.REHANG_AS_SYMMETRIC: (_boxes, "rehang", as_symmetric(_boxes.rehang)),
+}
+
+
+@contextmanager
+def switchable_faults(chosen):
+    """`chosen` is traced, so one compiled program serves the right formulas and each wrong one."""
+
+    def switched(fault, right, wrong):
+        def formula(*arguments):
+            results = wrong(*arguments), right(*arguments)
+            return jax.tree.map(partial(jnp.where, chosen == fault.value), *results)
+
+        return formula
+
+    with ExitStack() as patches:
+        for fault, (module, name, wrong) in WRONG_FORMULAS.items():
+            formula = switched(fault, getattr(module, name), wrong)
+            patches.enter_context(mock.patch.object(module, name, formula))
+        yield
+
+
+class Experiment(NamedTuple):
+    problem: Problem
+    fault: int
 
 
 @dataclass(frozen=True)
 class Resimulating(CurveSampler):
-    """Draws new data before each sweep, so that the prior is the stationary distribution."""
+    """Draws new data before each sweep, so that the prior is the stationary distribution.
 
-    def step(self, problem, key, state):
-        data_key, key = jax.random.split(key)
-        parameters = state.chain.parameters
-        z = jax.random.normal(data_key, (4, len(X)))
-        noise = z[0]
+    With the likelihood off that is so already, and the data stay as they are.
+    """
+
+    def step(self, experiment, key, state):
+        (problem, fault), (data_key, key) = experiment, jax.random.split(key)
+        parameters, data = state.chain.parameters, problem.data
+        noise = parameters.sigma * SCALES * self.unit_noise(data_key, parameters)
+        noise = jnp.pad(noise, (0, len(data.x) - len(X)))
+        curve = parameters.intercept + feature_sum(self.kernels, parameters.features, data.x)
+        off = problem.inverse_temperatures[0] == 0
+        problem = problem._replace(data=data._replace(y=jnp.where(off, data.y, curve + noise)))
+        chain = state.chain._replace(residuals=jnp.where(off, state.chain.residuals, noise))
+        with switchable_faults(fault):
+            return super().step(problem, key, state._replace(chain=chain))
+
+    def observe(self, experiment, state):
+        return state.chain.parameters
+
+    def unit_noise(self, key, parameters):
+        z = jax.random.normal(key, (4, len(X)))
         if self.noise == "student":
-            noise /= jnp.sqrt(jnp.mean(z[1:] ** 2, 0))
+            return z[0] / jnp.sqrt(jnp.mean(z[1:] ** 2, 0))
+        noise = z[0]
         if self.noise == "ar1":
             for i, lag in enumerate(np.diff(TIMES), start=1):
                 kept = jnp.exp(lag * parameters.log_autocorrelation)
-                noise = jnp.where(
-                    np.arange(len(X)) == i,
-                    kept * noise[i - 1] + jnp.sqrt(1 - kept**2) * z[0],
-                    noise,
-                )
-        noise = jnp.pad(parameters.sigma * SCALES * noise, (0, len(problem.data.x) - len(X)))
-        curve = parameters.intercept + feature_sum(
-            self.kernels, parameters.features, problem.data.x
-        )
-        problem = problem._replace(data=problem.data._replace(y=curve + noise))
-        return super().step(
-            problem, key, state._replace(chain=state.chain._replace(residuals=noise))
-        )
-
-
-def compiled_afresh(base):
-    return dataclass(frozen=True)(type("Altered", (base,), {}))
+                fresh = kept * noise[i - 1] + jnp.sqrt(1 - kept**2) * z[0]
+                noise = jnp.where(np.arange(len(X)) == i, fresh, noise)
+        return noise
 
 
 def make_problem(prior_name, inverse_temperature, learn_sigma=True, count=(3.0, 1.2)):
@@ -73,13 +135,23 @@ def make_problem(prior_name, inverse_temperature, learn_sigma=True, count=(3.0, 
     return Problem(data, prior, np.array([inverse_temperature]), cooling_sweeps=0)
 
 
-def departures(sampler, problem, prior_name="default", draws=5000):
+def draw_parameters(sampler, problem, fault, draws):
+    experiment = Experiment(problem, fault.value)
+    chains = Chains([sampler.init(problem, CAPACITY)] * 4, seed=0)
+    chains = run_chains(sampler, experiment, chains, draws=100, keep=False).chains
+    drawn = run_chains(sampler, experiment, chains, draws=draws, thin=2).draws
+    items, count = drawn.features
+    used = jax.tree.map(lambda a: a[..., : count.max()], items)
+    return drawn._replace(features=Padded(used, count))
+
+
+def departures(sampler, problem, prior_name="default", fault=Fault.NONE):
     """z-scores of the draws against the prior, worked out here from its definition."""
     count_prior = stats.nbinom(problem.prior.rate_shape, 1 - 1 / (1 + problem.prior.rate_rate))
-    chains = Chains([sampler.init(problem, 32 if count_prior.mean() < 5 else 96)] * 4, seed=0)
-    chains = run_chains(sampler, problem, chains, draws=100, keep=False).chains
-    drawn = run_chains(sampler, problem, chains, draws=draws, thin=2).draws.parameters
-    prior, (items, count), active = problem.prior, drawn.features, np.asarray(drawn.features.active)
+    # A fault has to show in a fifth of the draws, so a full run has power to spare.
+    drawn = draw_parameters(sampler, problem, fault, 1000 if fault else 5000)
+    prior, (items, count) = problem.prior, drawn.features
+    active = np.arange(count.max()) < count[..., None]
     low, high = prior.min_log_width, prior.max_log_width
     if prior_name == "default":
         width_share = (items.log_width - low) / (high - low)
@@ -131,10 +203,9 @@ def departures(sampler, problem, prior_name="default", draws=5000):
     return {name: round(float(z), 1) for name, z in scores.items() if not abs(z) < LIMIT}
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("prior", ["default", "thesis"])
 def test_with_the_likelihood_off_the_prior_comes_back(prior):
-    assert departures(CurveSampler(KERNELS), make_problem(prior, 0.0), prior) == {}
+    assert departures(Resimulating(KERNELS), make_problem(prior, 0.0), prior) == {}
 
 
 @pytest.mark.parametrize(
@@ -152,40 +223,34 @@ def test_geweke(noise, prior, learn_sigma):
     assert departures(Resimulating(KERNELS, noise), problem, prior) == {}
 
 
-@pytest.mark.parametrize(("base", "power"), [(CurveSampler, 0.0), (Resimulating, 1.0)])
-def test_both_checks_catch_the_birth_ratio_as_printed_in_the_thesis(monkeypatch, base, power):
-    # M / J, with J = 0 spared so that the chain still looks plausible.
-    monkeypatch.setattr(
-        _reversible_jump, "log_poisson_ratio", lambda rate, j: jnp.log(rate / jnp.maximum(j, 1))
-    )
-    assert (
-        departures(compiled_afresh(base)(KERNELS), make_problem("default", power))["J"] > 2 * LIMIT
-    )
+@pytest.mark.parametrize("power", only_quick([0.0, 1.0], 1.0))
+def test_both_checks_catch_the_birth_ratio_as_printed_in_the_thesis(power):
+    problem, fault = make_problem("default", power), Fault.BIRTH_RATIO_AS_PRINTED
+    assert departures(Resimulating(KERNELS), problem, fault=fault)["J"] > 2 * LIMIT
 
 
 @pytest.mark.parametrize(
-    ("base", "power", "noise", "cauchy"),
+    ("power", "noise", "cauchy"),
     [
-        (CurveSampler, 0.0, "gaussian", False),
-        (CurveSampler, 0.0, "gaussian", True),
-        pytest.param(Resimulating, 1.0, "gaussian", False, marks=pytest.mark.quick),
-        (Resimulating, 1.0, "ar1", True),
+        (0.0, "gaussian", False),
+        (1.0, "gaussian", False),
+        (0.0, "ar1", True),
+        (1.0, "ar1", True),
     ],
 )
-def test_the_wavelet_sampler_keeps_the_prior(base, power, noise, cauchy):
+def test_the_wavelet_sampler_keeps_the_prior(power, noise, cauchy):
     problem = make_problem("wavelet", power)
     if cauchy and power:
         # Data drawn from a coefficient let it move by about sigma a step. At the usual scale that
         # is too slow to reach the Cauchy's tails in this many steps.
         small = ScalePrior(2.0, 0.02, 0.1, True)
         problem = problem._replace(prior=problem.prior._replace(coefficient_sd=small))
-    assert departures(base(WAVELETS, noise, cauchy), problem, "wavelet") == {}
+    assert departures(Resimulating(WAVELETS, noise, cauchy), problem, "wavelet") == {}
 
 
-def test_geweke_catches_a_guided_birth_taken_for_a_draw_from_the_prior(monkeypatch):
-    monkeypatch.setattr(_guided, "log_prior_over_placement", lambda *_: 0.0)
-    sampler = compiled_afresh(Resimulating)(WAVELETS)
-    assert departures(sampler, make_problem("wavelet", 1.0), "wavelet")
+def test_geweke_catches_a_guided_birth_taken_for_a_draw_from_the_prior():
+    problem = make_problem("wavelet", 1.0)
+    assert departures(Resimulating(WAVELETS), problem, "wavelet", Fault.GUIDED_BIRTH_AS_PRIOR)
 
 
 # About 25 features, so that some sweeps take all of x and others a window. Wavelets often tie.
@@ -198,20 +263,18 @@ def test_geweke_with_more_features_than_a_window_holds(kernels, prior):
     assert departures(Resimulating(kernels), problem, prior) == {}
 
 
-def test_the_prior_is_lost_if_the_choice_of_window_is_ignored(monkeypatch):
-    monkeypatch.setattr(_window, "_draws_between", lambda numbers, start, stop: 1 + 0 * start)
-    sampler = compiled_afresh(CurveSampler)(KERNELS)
-    assert "J" in departures(sampler, make_problem("default", 0.0, count=CROWDED), draws=1000)
+def test_the_prior_is_lost_if_the_choice_of_window_is_ignored():
+    problem = make_problem("default", 0.0, count=CROWDED)
+    assert "J" in departures(Resimulating(KERNELS), problem, fault=Fault.WINDOW_IGNORED)
 
 
-def drift_under_box_moves(monkeypatch, copies=3000):
+@pytest.fixture(scope="module")
+def drift_under_box_moves():
     """z-scores of what one sweep of box moves changes in exact draws from the prior.
 
     Amid ordinary births and deaths, an error in these moves would be all but repaired.
     """
-    monkeypatch.setattr(_moves, "BOX_MOVE_PROBABILITY", 1.0)
-    monkeypatch.setattr(_moves, "KERNEL_CHANGE_PROBABILITY", 0.0)
-    problem, rng = make_problem("default", 0.0), np.random.default_rng(0)
+    problem, rng, copies = make_problem("default", 0.0), np.random.default_rng(0), 3000
     prior = problem.prior._replace(spacing=0.02)
     problem = jax.tree.map(jnp.asarray, problem._replace(prior=prior))
     sampler, size = CurveSampler((_boxes.BOX, _boxes.STEP)), (copies, 64)
@@ -224,10 +287,14 @@ def drift_under_box_moves(monkeypatch, copies=3000):
     before = Padded(items, rng.poisson(rng.gamma(prior.rate_shape, 1 / prior.rate_rate, copies)))
     start = jax.tree.map(jnp.asarray, sampler.init(jax.device_get(problem), size[1]).chain)
 
-    def sweep(inputs):
+    def sweep(fault, inputs):
         key, features = inputs
         replica = start._replace(parameters=start.parameters._replace(features=features))
-        return sampler.sweep(problem, key, replica, 0.0)[0].parameters.features
+        with (
+            mock.patch.multiple(_moves, BOX_MOVE_PROBABILITY=1.0, KERNEL_CHANGE_PROBABILITY=0.0),
+            switchable_faults(fault),
+        ):
+            return sampler.sweep(problem, key, replica, 0.0)[0].parameters.features
 
     def describe(features):
         each, active = jax.device_get(features.items), np.asarray(features.active)
@@ -243,24 +310,25 @@ def drift_under_box_moves(monkeypatch, copies=3000):
         }
         return {name: values.sum(1) for name, values in totals.items()}
 
-    keys = jax.random.split(jax.random.key(0), copies)
-    first, second = describe(before), describe(jax.lax.map(sweep, (keys, before)))
-    assert np.mean(first["boxes"] != second["boxes"]) > 0.1
-    scores = {name: stats.ttest_rel(second[name], first[name]).statistic for name in first}
-    return {name: z for name, z in scores.items() if not abs(z) < LIMIT}
+    def sweep_each(fault, inputs):
+        return jax.lax.map(partial(sweep, fault), inputs)
+
+    inputs = jax.random.split(jax.random.key(0), copies), before
+    program, first = compile_for_cpu(sweep_each, 0, inputs), describe(before)
+
+    def drift(fault):
+        second = describe(program(fault.value, inputs))
+        assert np.mean(first["boxes"] != second["boxes"]) > 0.1
+        scores = {name: stats.ttest_rel(second[name], first[name]).statistic for name in first}
+        return {name: z for name, z in scores.items() if not abs(z) < LIMIT}
+
+    return drift
 
 
-def test_box_moves_keep_the_prior(monkeypatch):
-    assert drift_under_box_moves(monkeypatch) == {}
+def test_box_moves_keep_the_prior(drift_under_box_moves):
+    assert drift_under_box_moves(Fault.NONE) == {}
 
 
-@pytest.mark.parametrize("move", ["split_or_merge", "rehang"])
-def test_a_box_move_taken_for_symmetric_loses_the_prior(monkeypatch, move):
-    right = getattr(_boxes, move)
-
-    def wrong(*arguments):
-        proposed, log_ratio = right(*arguments)
-        return proposed, jnp.where(jnp.isfinite(log_ratio), 0, log_ratio)
-
-    monkeypatch.setattr(_boxes, move, wrong)
-    assert drift_under_box_moves(monkeypatch)
+@pytest.mark.parametrize("fault", [Fault.SPLIT_AS_SYMMETRIC, Fault.REHANG_AS_SYMMETRIC], ids=repr)
+def test_a_box_move_taken_for_symmetric_loses_the_prior(drift_under_box_moves, fault):
+    assert drift_under_box_moves(fault)

@@ -8,6 +8,8 @@ from jaxbayes.models.curves._kernels import BUILT_IN
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
 
+pytestmark = pytest.mark.quick
+
 
 def jumps(*draws, least=0.0):
     """Each draw is a list of (kernel, centre, width, coefficient), on x = 0, 1, ..., 199."""

@@ -23,7 +23,6 @@ def many(lengths):
     return zip(*(w.step_series(rows, seed) for seed, rows in enumerate(lengths)), strict=True)
 
 
-@pytest.mark.quick
 def test_each_fit_is_the_one_that_its_series_gets_alone():
     xs, ys = many([100, 30, 64, 65, 45, 128, 31])
     options = w.SHORT | {"thin": None, "seed": 3}
@@ -88,8 +87,8 @@ def test_bad_arguments_are_named(xs, ys, options, reason):
         jb.fit_curves(xs, ys, **options)
 
 
-def test_a_thousand_series_compile_a_handful_of_programs():
-    xs, ys = many(np.random.default_rng(0).integers(100, 157, 1000))
+def test_series_of_a_hundred_lengths_compile_a_handful_of_programs():
+    xs, ys = many(np.random.default_rng(0).permutation(np.arange(29, 129).repeat(2)))
     with compilations() as compiled:
         fits = jb.fit_curves(xs, ys, warmup=0, draws=8, thin=1, chains=1)
     assert all(fits)
@@ -119,9 +118,9 @@ def test_working_memory_does_not_grow_with_the_series_and_keeps_to_its_budget():
 
 LOOPS = {
     "curve": lambda x, y: jb.fit_curve(x[:, 0], y, **TINY).predict(0.0),
-    "selection": lambda x, y: jb.select_variables(x, y, sweeps=2, particles=4).predict(x),
-    "deconvolution": lambda x, y: jb.deconvolve(x[:, 0], error_sd=0.3, max_components=3).pdf(0.0),
-    "density": lambda x, y: jb.fit_density_regression(x, y).predict(x),
+    "selection": lambda x, y: jb.select_variables(x, y, sweeps=2).predict(x),
+    "deconvolution": lambda x, y: jb.deconvolve(y, None, 0.3, max_components=3, restarts=1).pdf(0),
+    "density": lambda x, y: jb.fit_density_regression(x[:, :2], y).predict(x[:, :2]),
 }
 
 
@@ -130,7 +129,7 @@ LOOPS = {
 def test_a_hundred_data_sets_in_a_loop_neither_recompile_nor_leak(family):
     def fit_some(seeds):
         for rng in map(np.random.default_rng, seeds):
-            x = rng.normal(size=(rng.integers(50, 60), 2))
+            x = rng.normal(size=(rng.integers(50, 60), 8))
             LOOPS[family](x, x[:, 0] + rng.normal(size=len(x)))
         gc.collect()
         return len(gc.get_objects()), len(jax.live_arrays())

@@ -62,7 +62,7 @@ def test_known_noise_that_is_too_small_warns():
 @pytest.mark.parametrize("noise", ["gaussian", "student", "ar1"])
 def test_known_noise_so_small_that_features_take_up_the_rest_warns(noise):
     with pytest.warns(jb.FitWarning, match="Check noise_sd"):
-        jb.fit_curve(X[:80], WHITE[:80], noise=noise, noise_sd=0.05, **SHORT)
+        jb.fit_curve(X[:64], WHITE[:64], noise=noise, noise_sd=0.05, **SHORT)
 
 
 def test_known_noise_that_is_right_raises_no_doubt():

@@ -27,6 +27,7 @@ def dense(columns, y):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(("double", "signal", "error"), [(True, 10, 1e-8), (False, 300, 0.02)])
 def test_trials_and_draws_match_dense_algebra(double, signal, error):
     rng = np.random.default_rng(0)

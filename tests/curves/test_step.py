@@ -37,6 +37,7 @@ def residuals_of(data, parameters):
     return data.y - parameters.intercept - feature_sum(KERNELS, parameters.features, data.x)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_likelihood_matches_scipy(noise):
     data = make_problem().data
@@ -52,7 +53,11 @@ def test_the_likelihood_matches_scipy(noise):
     assert found == pytest.approx(expected[noise], rel=1e-5)
 
 
-@pytest.mark.parametrize(("noise", "prior"), [("gaussian", "default"), ("ar1", "thesis")])
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    ("noise", "prior"),
+    [pytest.param("gaussian", "default", marks=pytest.mark.quick), ("ar1", "thesis")],
+)
 def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated_out(noise, prior):
     with jax.enable_x64():
         problem = jax.tree.map(jnp.asarray, make_problem(prior=prior))
@@ -123,7 +128,6 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
         assert checked >= 40
 
 
-@pytest.mark.quick
 def test_running_residuals_stay_true_and_capacity_changes_only_rounding():
     problem, sampler = make_problem(), CurveSampler(KERNELS)
     small, large = (
@@ -142,11 +146,10 @@ def test_running_residuals_stay_true_and_capacity_changes_only_rounding():
     np.testing.assert_allclose(residuals, exact, atol=1e-4)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     ("sampler", "prior", "ladder"),
     [
-        (CurveSampler(KERNELS), "default", [1]),
+        pytest.param(CurveSampler(KERNELS), "default", [1], marks=pytest.mark.quick),
         (CurveSampler(KERNELS, "student"), "default", [1]),
         (CurveSampler(KERNELS, "ar1"), "default", [1, 0.7]),
         (CurveSampler(resolve_dictionary("wavelets"), cauchy=True), "wavelet", [1]),

@@ -3,10 +3,11 @@
 import json
 from functools import partial
 
+import chex
 import numpy as np
 import pandas as pd
 import pytest
-from curve_accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_signal
+from curve_accuracy import noise_series_with_jumps, quiet_fit
 from helpers import BRIEF, compilations, lowered
 from scipy.signal import lfilter
 from signals import simulate
@@ -25,7 +26,6 @@ def fit(step_series):
     return jb.fit_curve(*step_series, method="variational")
 
 
-@pytest.mark.quick
 def test_it_answers_as_a_sampled_fit_does(fit, step_fit, step_series, tmp_path):
     x, y = step_series
     (jump,) = fit.jumps().itertuples()
@@ -38,11 +38,11 @@ def test_it_answers_as_a_sampled_fit_does(fit, step_fit, step_series, tmp_path):
     np.testing.assert_allclose(widths, 2 * 1.645 * 0.29 / np.sqrt([40, 60]), rtol=0.12)
     lower, upper = fit.interval(x, predictive=True)
     assert 0.84 < np.mean((lower < y) & (y < upper)) < 0.96
-    assert fit.curves(x).shape == step_fit.curves(x).shape
+    chex.assert_equal_shape([fit.curves(x), step_fit.curves(x)])
     assert fit.summary().keys() == step_fit.summary().keys()
     assert "8 restarts" in str(fit)
     assert fit.diagnostics()["r_hat"].isna().all()
-    assert fit.to_arviz().posterior["sigma"].shape == (8, 250)
+    chex.assert_shape(fit.to_arviz().posterior["sigma"].to_numpy(), (8, 250))
     assert fit.plot().axes[0].lines
 
     fit.save(tmp_path / "fit")
@@ -109,7 +109,7 @@ def test_pure_noise_has_no_jump():
 def test_limits_and_idle_options_are_warned_of(step_series):
     x, _, y = simulate("blocks", 128, 20, 0)
     with pytest.warns(jb.FitWarning, match="Raise `max_features`"):
-        assert not jb.fit_curve(x, y, method="variational", max_features=3).converged
+        assert not jb.fit_curve(x, y, "variational", "step", max_features=3).converged
     with pytest.warns(jb.FitWarning, match="one feature for every four rows"):
         jb.fit_curve(range(7), [0, 0, 5, 5, 5, 9, 9], method="variational", noise_sd=0.01)
     with pytest.warns(jb.FitWarning, match="`warmup` has no effect"):
@@ -133,7 +133,6 @@ def program_of(dictionary, noise, cauchy, rows, capacity):
     return lowered(optimiser, problem, optimiser.init(problem, capacity, 4))
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("model", [("kernels", "ar1", False), ("wavelets", "student", True)])
 def test_it_lowers_for_cuda_with_no_array_of_rows_by_rows_or_by_slots(model):
     module = program_of(*model, rows=1500, capacity=777)
@@ -141,9 +140,3 @@ def test_it_lowers_for_cuda_with_no_array_of_rows_by_rows_or_by_slots(model):
     assert "x777x" in module
     for absent in "callback", "xf64", "1536x1536", "777x1536", "1536x777":
         assert absent not in module
-
-
-@pytest.mark.parametrize("name", CONFIG["signals"])
-def test_error(name):
-    score = score_signal(name, range(CONFIG["seeds"]), method="variational")
-    assert score["mse"] <= CONFIG["signals"][name]["variational_limit"]

@@ -21,6 +21,7 @@ def test_values_match_the_cascade_between_the_tabulated_points(name):
     assert np.abs(error).max() < (0.06 if name == "db2" else 1e-3)
 
 
+@pytest.mark.quick
 def test_db2_has_its_known_values():
     root = np.sqrt(3)
     at_halves = tabulate("db2")[:: 2 ** (BINARY_DIGITS - 1)]
@@ -28,6 +29,7 @@ def test_db2_has_its_known_values():
     np.testing.assert_allclose(at_halves, expected, atol=1e-9)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_every_wavelet_integrates_to_0_and_has_norm_1_about_its_centre():
     z = (np.arange(-100_000, 100_000) + 0.5) / 4000
     for name in FAMILIES:
@@ -52,7 +54,7 @@ def test_a_users_kernel_may_bear_the_name_of_a_wavelet(step_series, tmp_path):
 
 
 def test_a_haar_edge_that_sits_on_a_row_is_a_jump(step_series):
-    fit = quiet_fit(*step_series, dictionary=jb.Wavelet("db1"))
+    fit = quiet_fit(*step_series, dictionary=jb.Wavelet("db1"), thin=2)
     assert np.isclose(fit.features()["centre"], 40).mean() > 0.1
     (jump,) = fit.jumps().itertuples()
     assert 39 < jump.location < 40.001
@@ -66,14 +68,15 @@ def test_both_methods_take_wavelets_on_uneven_x(method, dictionary):
     rng = np.random.default_rng(0)
     x = rng.uniform(size=150).round(2)
     truth = np.sin(25 * x) * np.exp(-20 * (x - 0.5) ** 2) + (x > 0.805)
-    fit = quiet_fit(x, truth + rng.normal(0, 0.1, 150), method=method, dictionary=dictionary)
+    y, length = truth + rng.normal(0, 0.1, 150), {"thin": 2} if method == "rjmcmc" else {}
+    fit = quiet_fit(x, y, method=method, dictionary=dictionary, **length)
     assert np.mean((fit.predict(x) - truth) ** 2) < 0.1**2 / 2
     assert fit.features()["kernel"].str.startswith("sym").any()
 
 
 def test_mcycle_has_its_dip_and_rebound(curve_data):
     data = pd.read_csv(curve_data / "mcycle.csv")
-    fit = quiet_fit(data["times"], data["accel"], dictionary="wavelets")
+    fit = quiet_fit(data["times"], data["accel"], dictionary="wavelets", thin=2)
     grid = np.linspace(2.4, 57.6, 500)
     curve = fit.predict(grid)
     assert 19 < grid[curve.argmin()] < 24
@@ -82,10 +85,12 @@ def test_mcycle_has_its_dip_and_rebound(curve_data):
     assert np.abs(curve[grid < 12]).max() < 15
 
 
-def test_it_beats_ordinary_shrinkage_on_one_series():
-    x, truth, y = simulate("doppler", 1024, 3, 0)
-    fit = quiet_fit(x, y, dictionary="wavelets")
-    assert np.mean((fit.predict(x) - truth) ** 2) < best_shrinkage([(truth, y)], shifts=1)
+def test_a_short_run_beats_ordinary_shrinkage():
+    cases = [simulate("doppler", 512, 3, seed) for seed in range(2)]
+    errors = [
+        quiet_fit(x, y, dictionary="wavelets", thin=2).predict(x) - truth for x, truth, y in cases
+    ]
+    assert np.mean(np.square(errors)) < best_shrinkage([case[1:] for case in cases], shifts=1)
 
 
 @pytest.mark.slow

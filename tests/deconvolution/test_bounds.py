@@ -22,6 +22,7 @@ from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution._standardise import standardise
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 DRAWS, SUBJECTS = 20_000, 30
 # Not the default, whose empty slots have draws that underflow.
 PRIOR = Prior(shape=2.0, rate=0.7, mean_count=0.4, concentration=1.5)
@@ -111,7 +112,7 @@ def mean_field(error, known, anneal=False):
     ("error", "known"),
     [
         ("gaussian", "per row"),
-        ("gaussian", "no"),
+        pytest.param("gaussian", "no", marks=pytest.mark.quick),
         ("laplace", "per row"),
         ("laplace", "no"),
         ("unknown", "no"),
@@ -153,6 +154,7 @@ def collapsed(cooling=0):
     ), start
 
 
+@pytest.mark.quick
 def test_collapsed():
     problem, start = collapsed()
     objectives, state = objectives_of(_collapsed.Collapsed(), problem, start, 60)
@@ -160,9 +162,11 @@ def test_collapsed():
     q = conjugate.posterior(PRIOR, state.position)
     *drawn, ratio = mixture_and_log_ratio(np.random.default_rng(1), q, problem.ceiling)
     estimates = ratio + with_labels(mixture_terms(problem.y, *drawn))
-    assert is_within_error(estimates, _collapsed.update(problem, None, state.position, 60)[1])
+    _, elbo = jax.jit(_collapsed.update)(problem, None, state.position, 60)
+    assert is_within_error(estimates, elbo)
 
 
+@pytest.mark.quick
 def test_tempering_raises_the_factors_to_a_power():
     q, rng = conjugate.posterior(PRIOR, collapsed()[1]), np.random.default_rng(0)
     weights, means, precisions = rng.dirichlet(np.ones(3), 5), *rng.uniform(0.2, 2, (2, 5, 3))
@@ -185,7 +189,7 @@ def test_stochastic_steps_end_near_the_full_fit():
     )
     _, full = objectives_of(_collapsed.Collapsed(), problem, start, 300)
     _, noisy = objectives_of(_collapsed.Stochastic(), batches, start, 4000)
-    elbo = _collapsed.update(problem, None, noisy.position, 0)[1]
+    elbo = jax.jit(_collapsed.update)(problem, None, noisy.position, 0)[1]
     assert float(elbo) == pytest.approx(full.objective, abs=0.05)
     assert noisy.position.count.sum() == pytest.approx(SUBJECTS)
 
@@ -197,10 +201,22 @@ def quadrature(error="gaussian"):
     return subjects, problem, start
 
 
+def elbo_after(steps, problem, factors):
+    moved = _quadrature._moved(factors, steps.reshape(3, 6))
+    return _quadrature._compare(problem, jax.tree.map(lambda a: a[None], moved))[0]
+
+
+elbo_slopes = jax.jit(jax.grad(elbo_after))
+
+
+@pytest.mark.quick
 def test_quadrature():
     subjects, problem, start = quadrature()
     objectives, state = objectives_of(_quadrature.Newton(), problem, start, 25)
-    assert never_falls(objectives)
+    # It refuses any step that would fall. So the test is that it takes steps, and to a maximum.
+    assert np.diff(objectives[:3]).min() > 0
+    assert objectives[-1] > objectives[0] + 0.5
+    assert np.abs(elbo_slopes(np.zeros(18), problem, state.position.factors)).max() < 1e-3
 
     rng, (_, counts, centre, root) = np.random.default_rng(1), state.position.factors
     weights, ratio = weights_and_log_ratio(rng, 1.5 + np.r_[counts[:2], 0, 0], 1.5)
@@ -219,14 +235,9 @@ def test_quadrature():
 
 def test_the_newton_derivatives_match_autodiff():
     _, problem, start = quadrature()
-    factors = jax.tree.map(jax.numpy.asarray, start.factors)
-
-    def elbo(steps):
-        moved = _quadrature._moved(factors, steps.reshape(3, 6))
-        return _quadrature._compare(problem, jax.tree.map(lambda a: a[None], moved))[0]
-
-    gradient, curvature = jax.jit(_quadrature._derivatives)(problem, factors)
-    np.testing.assert_allclose(gradient, jax.jit(jax.grad(elbo))(np.zeros(18)), atol=1e-8)
+    at = np.zeros(18), problem, start.factors
+    gradient, curvature = jax.jit(_quadrature._derivatives)(problem, start.factors)
+    np.testing.assert_allclose(gradient, elbo_slopes(*at), atol=1e-8)
     exact = np.ix_(*[[1, 2, 3, 4, 5, 7, 8, 9, 10, 11]] * 2)
-    hessian = np.array(jax.jit(jax.hessian(elbo))(np.zeros(18)))
+    hessian = np.array(jax.jit(jax.hessian(elbo_after))(*at))
     np.testing.assert_allclose(np.array(curvature)[exact], -hessian[exact], atol=1e-8)

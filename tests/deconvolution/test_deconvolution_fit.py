@@ -3,13 +3,14 @@
 import json
 import warnings
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from densities import CASES, squared_error
-from helpers import compilations
+from helpers import compilations, only_quick
 from scipy import stats
 
 import jaxbayes as jb
@@ -42,7 +43,7 @@ def total_mass(fit):
     return np.trapezoid(fit.pdf(grid), grid)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", only_quick(METHODS, "quadrature", "kernel"))
 def test_every_method_keeps_the_contract(method, x, wide, tmp_path):
     fit = jb.deconvolve(wide, method=method)
     assert fit.converged
@@ -133,10 +134,11 @@ def test_the_names_of_subjects_survive_saving(names, wide, tmp_path):
     assert fit.denoised().index[7] in (names[7], str(names[7]))
 
 
+@pytest.mark.quick
 def test_results_have_the_shape_of_their_argument(fit):
     assert isinstance(fit.pdf(0), float)
-    assert fit.cdf([[0, 1, 2]] * 2).shape == fit.interval(np.zeros((2, 3)))[0].shape == (2, 3)
-    assert fit.pdf([]).shape == (0,)
+    chex.assert_shape([fit.cdf([[0, 1, 2]] * 2), *fit.interval(np.zeros((2, 3)))], (2, 3))
+    chex.assert_shape(fit.pdf([]), (0,))
     np.testing.assert_allclose(fit.cdf([-np.inf, np.nan, np.inf]), [0, np.nan, 1])
     np.testing.assert_array_equal(fit.quantile([0, 1]), [-np.inf, np.inf])
     np.testing.assert_allclose(fit.error_pdf(GRID), stats.norm.pdf(GRID, 0, fit.error_sd))
@@ -145,6 +147,7 @@ def test_results_have_the_shape_of_their_argument(fit):
             call(90)
 
 
+@pytest.mark.quick
 def test_a_seed_repeats_and_similar_data_compile_nothing(fit, wide):
     np.testing.assert_array_equal(jb.deconvolve(wide).pdf(GRID), fit.pdf(GRID))
     with compilations() as seen:

@@ -18,7 +18,7 @@ from jaxbayes.models.deconvolution._model import log_normal_laplace
 from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._subjects import Subjects
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 SHAPES, RATES = [0.05, 0.6, 3, 40, 2e3, 5e5], [1e-3, 0.1, 3, 45, 1990, 5e5, 1e9]
 
 

@@ -95,6 +95,7 @@ def test_gibbs_passes_geweke(laplace, estimated, knots):
         assert stats.ks_2samp(found, expected).pvalue > 1e-4
 
 
+@pytest.mark.quick
 def test_the_hamiltonian_step_passes_geweke():
     rng, active = np.random.default_rng(0), np.arange(SLOTS + 1) < SLOTS
 

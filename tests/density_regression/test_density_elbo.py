@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conditionals import crossing
-from helpers import is_within_error, lowered_ascent, objectives_of
+from helpers import is_within_error, lowered_ascent, objectives_of, only_quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -45,6 +45,18 @@ def elbo_of(bound, problem, factors):
     return sums.fit - divergence(problem.prior, factors), sums
 
 
+def unguarded_elbos(bound, share, learn):
+    """Along 50 coordinate steps that are all taken, with no momentum."""
+    _, problem, start = prepare(3, 3)
+
+    def step(state, share):
+        factors = moved(problem.prior, *state, share, learn & (share > 0))
+        elbo, sums = elbo_of(bound, problem, factors)
+        return (factors, sums), elbo
+
+    return jax.lax.scan(step, (start.factors, start.sums), np.r_[0.0, np.full(50, share)])[1]
+
+
 @pytest.fixture(scope="module", params=BOUNDS)
 def climbed(request):
     """Two experts in three slots, on rounded y."""
@@ -55,8 +67,7 @@ def climbed(request):
     return request.param, rows, problem, elbos, state.position.factors
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("bound", BOUNDS)
+@pytest.mark.parametrize("bound", only_quick(BOUNDS, "logsumexp"))
 def test_one_expert_gives_the_exact_evidence(bound):
     rows, problem, start = prepare(1, 2)
     elbos, state = objectives_of(FullPasses(bound), problem, start, 60)
@@ -66,9 +77,14 @@ def test_one_expert_gives_the_exact_evidence(bound):
     assert elbos[-1] == pytest.approx(evidence, abs=1e-6)
 
 
-def test_the_elbo_never_falls_and_ends_where_autodiff_finds_no_slope(climbed):
+@pytest.mark.parametrize("bound", only_quick(BOUNDS, "logsumexp"))
+def test_short_steps_raise_the_elbo_with_no_safeguard(bound):
+    """The optimiser refuses a step that falls, so its own trace would rise under any update."""
+    assert np.diff(unguarded_elbos(bound, share=0.1, learn=True)).min() > 0
+
+
+def test_the_ascent_ends_where_autodiff_finds_no_slope(climbed):
     bound, _, problem, elbos, factors = climbed
-    assert (np.diff(elbos) >= 0).all()
     assert elbos[-1] > elbos[0] + 20
 
     def at(mean, stretch, log_shape, log_rate, log_ridges):
@@ -94,16 +110,8 @@ def test_the_elbo_never_falls_and_ends_where_autodiff_finds_no_slope(climbed):
     assert max(np.abs(slope).max() for slope in (*slopes[:4], slopes[4][free])) < 0.01
 
 
-def test_plain_steps_under_bouchards_bound_need_no_safeguard():
-    _, problem, start = prepare(3, 3)
-
-    def step(state, share):
-        factors = moved(problem.prior, *state, share, False)
-        elbo, sums = elbo_of("bouchard", problem, factors)
-        return (factors, sums), elbo
-
-    elbos = jax.lax.scan(step, (start.factors, start.sums), np.r_[0.0, np.ones(50)])[1]
-    assert np.diff(elbos).min() > 0
+def test_whole_steps_under_bouchards_bound_need_no_safeguard():
+    assert np.diff(unguarded_elbos("bouchard", share=1.0, learn=False)).min() > 0
 
 
 def test_the_elbo_lies_below_monte_carlo_by_just_the_gap_of_its_bound(climbed):
@@ -139,6 +147,7 @@ def test_the_elbo_lies_below_monte_carlo_by_just_the_gap_of_its_bound(climbed):
     assert is_within_error(estimates - gaps, elbos[-1])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("bound", BOUNDS)
 @settings(deadline=None, derandomize=True, max_examples=30)
 @given(*(st.tuples(*[st.floats(*ends)] * 3) for ends in ((-30, 30), (0, 9))))
@@ -169,6 +178,7 @@ def test_one_expert_stays_exact_through_a_short_step_of_its_prior():
         np.testing.assert_allclose(getattr(after, name)[0], getattr(exact, name)[0], 1e-6, 1e-9)
 
 
+@pytest.mark.quick
 def test_sweeping_inverts():
     roots = np.random.default_rng(0).normal(size=(2, 3, 7, 9))
     inverses, logs = inverted(jnp.asarray(roots @ roots.mT))
@@ -176,8 +186,7 @@ def test_sweeping_inverts():
     np.testing.assert_allclose(logs, np.linalg.slogdet(roots @ roots.mT)[1])
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("bound", BOUNDS)
+@pytest.mark.parametrize("bound", only_quick(BOUNDS, "logsumexp"))
 def test_both_ascents_ask_a_gpu_for_full_precision(bound):
     with jax.enable_x64(False):
         _, problem, start = prepare(2, 3)

@@ -4,6 +4,7 @@ import json
 from contextlib import nullcontext
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -63,10 +64,11 @@ def test_the_results_describe_one_distribution(fit):
     np.testing.assert_array_equal(draws, fit.sample(AT, 3000, seed=1))
 
 
+@pytest.mark.quick
 def test_shapes_and_missing_values(fit):
-    assert fit.pdf(AT, 0).shape == fit.quantile(AT, 0.5).shape == (4,)
-    assert fit.pdf([], GRID).shape == (0, 1601)
-    assert fit.quantile(AT, []).shape == (4, 0)
+    chex.assert_shape([fit.pdf(AT, 0), fit.quantile(AT, 0.5)], (4,))
+    chex.assert_shape(fit.pdf([], GRID), (0, 1601))
+    chex.assert_shape(fit.quantile(AT, []), (4, 0))
     np.testing.assert_allclose(fit.cdf([0], [-np.inf, np.nan, np.inf]), [[0, np.nan, 1]])
     np.testing.assert_array_equal(fit.quantile([0], [0, 1]), [[-np.inf, np.inf]])
     assert np.isnan(fit.log_prob([np.nan, 0, 0], [0, None, 0])).tolist() == [True, True, False]

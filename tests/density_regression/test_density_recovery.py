@@ -72,7 +72,9 @@ def test_one_column_in_a_hundred_is_found():
 @pytest.mark.parametrize("name", TABLES)
 def test_real_tables_held_out(name, real_data):
     splits = folds(real_data, name)
-    methods = [partial(jb.fit_density_regression, seed=seed) for seed in range(5)]
+    # The seed moves a small table's coverage by a point, so those are averaged over several.
+    seeds = range(5 if len(splits[0][1]) < 500 else 1)
+    methods = [partial(jb.fit_density_regression, seed=seed) for seed in seeds]
     score, coverage, _ = np.mean([held_out(method, splits) for method in methods], 0)
     floors = {"faithful": -3.22, "mcycle": -4.42}
     assert score >= floors.get(name, held_out(linear_gaussian, splits)[0])

@@ -11,7 +11,7 @@ from jaxbayes.infer import Padded, Proposal, parallel_tempering, reversible_jump
 from jaxbayes.infer._gamma import draw_gamma
 from jaxbayes.infer._weighted import pick_weighted
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 RATE, OBSERVED, NOISE = 2.0, 3.0, 0.7
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from jaxbayes.infer import batched_restarts, simulated_annealing
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 HEIGHTS = np.array([1.0, 0.0, 0.5, 0.0, 3.0, 0.0, 0.2, 0.0])
 
 

@@ -13,6 +13,7 @@ from jaxbayes.infer import recycled_weights, tempered_smc
 from jaxbayes.infer._smc import systematic
 from jaxbayes.models.selection._quadratic import gibbs_sweep, log_mass, log_mass_of_distinct
 
+pytestmark = pytest.mark.quick
 BITS, PARTICLES, RUNS, STEPS = 12, 400, 60, 10
 _ENTRIES = 0.5 * np.random.default_rng(0).normal(size=(BITS, BITS))
 MATRIX = _ENTRIES + _ENTRIES.T
@@ -52,7 +53,6 @@ def biased(error):
     return (np.abs(error.mean(0)) > 4.5 * stats.sem(error) + 2e-4).any()
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("ladder", [LADDER, None], ids=["fixed", "adaptive"])
 def test_moments_and_log_z_match_enumeration(ladder):
     states, info, recycled = run(ladder)

@@ -6,6 +6,7 @@ import jaxbayes as jb
 from jaxbayes.io import _memory
 from jaxbayes.io._tables import read_table
 
+pytestmark = pytest.mark.quick
 X = np.random.default_rng(0).normal(size=(2000, 3))
 SITES = pd.DataFrame({"site": [f"s{i % 1000}" for i in range(2000)]})
 

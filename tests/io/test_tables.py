@@ -13,6 +13,7 @@ from jaxbayes import FitWarning, InputError
 from jaxbayes.io._cells import parse_numbers, parse_positions
 from jaxbayes.io._tables import read_table
 
+pytestmark = pytest.mark.quick
 CLEAN = "day,débit\n2024-01-13,1120.5\n2024-02-01,-3\n2024-02-02,\n"
 
 
@@ -207,7 +208,6 @@ def test_the_sheet_that_is_read_is_named_or_chosen(tmp_path):
         read_table(path, "Nwe")
 
 
-@pytest.mark.quick
 def test_parquet_keeps_an_index_of_zoned_dates_and_long_whole_numbers(tmp_path):
     times = pd.date_range("2024-03-30 12:00", periods=2, tz="Europe/Paris", name="t")
     frame = pd.DataFrame({"id": pd.array([2**60 + 1, None]), "v": np.float32([0.1, 2])}, times)

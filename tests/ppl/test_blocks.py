@@ -30,7 +30,6 @@ def test_a_levy_curve_under_a_poisson_likelihood(dictionary):
     np.testing.assert_allclose(some, samples["rate"][:, 40:50], 1e-3)
 
 
-@pytest.mark.quick
 def test_a_deconvolved_density_as_a_prior():
     rng = np.random.default_rng(0)
     fit = jb.deconvolve(rng.normal(50 + 10 * (rng.random(600) < 0.3), 2), error_sd=1)

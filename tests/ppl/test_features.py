@@ -20,7 +20,11 @@ import jaxbayes as jb
 from jaxbayes.ppl._features import Subset
 from jaxbayes.ppl._loops import hoisted
 
-pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.quick,
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("error"),
+]
 
 
 def test_the_log_density_is_the_stated_one():

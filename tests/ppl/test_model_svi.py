@@ -14,7 +14,10 @@ from scipy import stats
 
 import jaxbayes as jb
 
-pytestmark = pytest.mark.filterwarnings("error::jaxbayes.FitWarning")
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("error::jaxbayes.FitWarning"),
+]
 
 
 def two_modes(x):

@@ -7,9 +7,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from conjugate import distance, run
+from conjugate import distance, run, run_wide
 from helpers import z_score
-from numpyro.infer import Predictive, log_likelihood
 from scipy import special, stats
 
 import jaxbayes as jb
@@ -20,12 +19,12 @@ from jaxbayes.ppl._target import Target
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({}, marks=pytest.mark.quick),
+        {},
         {"birth": {"a_term": dist.Exponential(2.0)}, "inverse_temperatures": [1, 0.1, 0.01]},
     ],
 )
 def test_one_block(options):
-    samples = run(conjugate.one_block, 4.0, draws=8000, **options).get_samples()
+    samples = run_wide(conjugate.one_block, 4.0, draws=8000, **options)
     assert distance(samples["a"].sum(1), conjugate.one_block_joint(4.0)) < 0.03
     idle = samples["a_term"][~samples["a"]]
     np.testing.assert_allclose([idle.mean(), idle.std()], [1, 0.7], atol=0.02)
@@ -33,13 +32,13 @@ def test_one_block(options):
 
 def test_two_blocks():
     y = np.array([2.5, -0.5])
-    samples = run(conjugate.two_blocks, y, draws=12_000).get_samples()
+    samples = run_wide(conjugate.two_blocks, y, draws=12_000)
     assert distance([samples[k].sum(1) for k in "ab"], conjugate.two_blocks_joint(y)) < 0.03
 
 
 @pytest.mark.parametrize("others", ["walk", "nuts"])
 def test_a_count_with_a_random_rate(others):
-    samples = run(conjugate.random_rate, 6.0, draws=8000, others=others).get_samples()
+    samples = run_wide(conjugate.random_rate, 6.0, draws=8000, others=others)
     joint, rates = conjugate.random_rate_joint(6.0)
     assert distance(samples["a"].sum(1), joint.sum(1)) < 0.03
     assert abs(z_score(samples["rate"][None], np.average(rates, weights=joint.sum(0)))) < 4
@@ -47,7 +46,7 @@ def test_a_count_with_a_random_rate(others):
 
 def test_slots_need_not_be_exchangeable():
     x, y, inclusion, _ = conjugate.regression_case()
-    mcmc = run(conjugate.regression, x, y, draws=6000)
+    mcmc = run(conjugate.regression, x, y, draws=300, chains=20, method="vectorized")
     np.testing.assert_allclose(jb.summarise_features(mcmc).inclusion, inclusion, atol=0.03)
 
 
@@ -88,25 +87,32 @@ def traits(draws):
     return np.array([draws["on"].sum(1), draws["top"], draws["shift"], *sums])
 
 
+def tangled_prior(size):
+    """Draws of the same model in NumPy, and the mean of y given each."""
+    rng, slots = np.random.default_rng(1), (size, 5)
+    top, shift = rng.gamma(4, 1 / 2, size), rng.poisson(1.0, size)
+    log_chances = stats.poisson.logpmf(np.arange(6), top[:, None])
+    count = (log_chances + rng.gumbel(size=(size, 6))).argmax(1)[:, None]
+    shares = rng.dirichlet([1.0, 2, 3], slots)
+    kind = (np.log(shares) + rng.gumbel(size=shares.shape)).argmax(-1)
+    sizes = rng.uniform(0, top[:, None] + kind)
+    tilt = rng.normal(sizes[:, None], 1 + count[:, None] / 2, (size, 2, 5))
+    on = np.arange(5) < count
+    means = (on * np.array([sizes * shares[..., 0], kind, tilt[:, 0] / 3])).sum(-1) + shift / 2
+    draws = {"top": top, "shift": shift, "on": on, "shares": shares, "kind": kind}
+    return draws | {"size": sizes, "tilt": tilt}, means.T
+
+
 @pytest.mark.parametrize("y", [None, np.array([2.0, 1.0, 3.0])], ids=["prior", "posterior"])
 def test_tangled_sites(y):
-    prior = Predictive(tangled, num_samples=400_000, parallel=True)(jax.random.key(1))
-    logs = (
-        0 * prior["top"]
-        if y is None
-        else log_likelihood(
-            tangled, {k: a for k, a in prior.items() if k != "y"}, y, parallel=True
-        )["y"].sum(1)
-    )
-    weights, samples = (
-        special.softmax(np.asarray(logs, float)),
-        run(tangled, y, draws=8000).get_samples(),
-    )
+    prior, means = tangled_prior(400_000)
+    logs = np.zeros(len(means)) if y is None else stats.norm.logpdf(y, means).sum(1)
+    weights, samples = special.softmax(logs), run_wide(tangled, y, draws=8000)
     assert distance(samples["on"].sum(1), np.bincount(prior["on"].sum(1), weights)) < 0.03
     for found, expected in zip(traits(samples), traits(prior) @ weights, strict=True):
         assert abs(z_score(found[None], expected)) < 4
     if y is None:
-        np.testing.assert_allclose(samples["y"].std(0), prior["y"].std(0), 0.05)
+        np.testing.assert_allclose(samples["y"].std(0), np.sqrt(means.var(0) + 1), 0.05)
 
 
 def test_tempering_crosses_between_modes_of_a_plain_density_with_no_gradient():

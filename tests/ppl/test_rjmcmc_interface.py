@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import arviz
+import chex
 import conjugate
 import jax
 import jax.numpy as jnp
@@ -15,21 +16,22 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from conjugate import distance, run
+from helpers import only_quick
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, Predictive, log_likelihood
 
 import jaxbayes as jb
 
 
-@pytest.fixture(scope="module", params=["sequential", "vectorized"])
+@pytest.fixture(scope="module", params=only_quick(["sequential", "vectorized"], "sequential"))
 def mcmc(request):
     return run(conjugate.random_rate, np.array(7.0), chains=2, method=request.param)
 
 
-@pytest.mark.quick
 def test_chains_differ_and_work_with_the_usual_tools(mcmc, capsys):
     chains, samples = mcmc.get_samples(group_by_chain=True)["a"], mcmc.get_samples()
-    assert (chains.shape, chains.dtype) == ((2, 3000, 8), bool)
+    chex.assert_shape(chains, (2, 3000, 8))
+    assert chains.dtype == bool
     assert (chains[0] != chains[1]).any()
     assert distance(samples["a"].sum(1), conjugate.random_rate_joint(7.0)[0].sum(1)) < 0.03
     new = Predictive(conjugate.random_rate, samples)(jax.random.key(1))["y"]
@@ -55,6 +57,7 @@ def test_the_summary_has_only_active_slots_and_warns_of_the_capacity(mcmc):
         jb.summarise_features(mcmc, "b")
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_run_goes_on_from_its_last_state_without_tuning_again():
     mcmc = MCMC(jb.RJMCMC(conjugate.one_block), num_warmup=50, num_samples=40, jit_model_args=True)
     mcmc.warmup(jax.random.key(0), 4.0, init_params={"a": np.ones(8, bool)})
@@ -69,7 +72,7 @@ def test_a_run_goes_on_from_its_last_state_without_tuning_again():
     longer.run(warm.rng_key, 4.0)
     both = np.vstack([first, mcmc.get_samples()["a_term"]])
     np.testing.assert_allclose(longer.get_samples()["a_term"], both, atol=1e-3)
-    jax.tree.map(np.testing.assert_array_equal, longer.last_state.rungs, warm.rungs)
+    chex.assert_trees_all_equal(longer.last_state.rungs, warm.rungs)
 
 
 def test_parallel_chains():
@@ -128,6 +131,7 @@ def forgetful(y, leak):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("engine", [run, jb.smc])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_forgotten_mask_and_bad_data_are_caught_at_the_start(engine):
     for leak in 1, 0.01:
         with pytest.raises(jb.InputError, match="'y' depends on idle slots of 'a'"):
@@ -138,6 +142,7 @@ def test_a_forgotten_mask_and_bad_data_are_caught_at_the_start(engine):
         engine(lambda: None)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_prior_that_the_capacity_cuts_warns_at_the_start():
     model = jb.as_model(lambda x, active: 0.0, dist.Beta(1, 1), count=dist.Poisson(3), capacity=2)
     with pytest.warns(jb.FitWarning, match="58% of the prior of 'active' lies past its 2 slots"):
@@ -154,6 +159,7 @@ def test_a_prior_that_the_capacity_cuts_warns_at_the_start():
         ({"others": "gibbs"}, "others must be one of"),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jb.InputError, match=message):
         run(conjugate.one_block, 1.0, **options)

@@ -2,11 +2,12 @@ import gc
 import tracemalloc
 from dataclasses import dataclass
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from collector import collect, start
+from collector import Collector, collect, start
 from helpers import as_on_a_gpu
 
 from jaxbayes.runtime import _compile, _threads
@@ -23,6 +24,19 @@ def test_thinning_and_pauses_do_not_change_the_draws():
     assert first.draws is None
     np.testing.assert_array_equal(rest.draws.items, whole.draws.items[:, 23::3])
     assert rest.totals.steps == 3 * 99
+
+
+def test_no_choice_of_data_seed_length_or_thinning_traces_the_step_again():
+    @dataclass(frozen=True)
+    class Counted(Collector):
+        @chex.assert_max_traces(n=1)
+        def step(self, scale, key, state):
+            return super().step(scale, key, state)
+
+    chex.clear_trace_counter()
+    for number, (draws, thin) in enumerate([(1, 1), (30, 1), (7, 3)]):
+        run = run_chains(Counted(), number + 0.5, start(128, number), draws=draws, thin=thin)
+        chex.assert_tree_shape_prefix(run.draws, (3, draws))
 
 
 def test_chains_and_seeds_get_different_numbers():
@@ -50,7 +64,7 @@ def test_the_layout_for_accelerators_gives_the_same_draws():
     threaded = collect(start(32), draws=60, max_capacity=64)
     with as_on_a_gpu():
         batched = collect(start(32), draws=60, max_capacity=64)
-    jax.tree.map(np.testing.assert_array_equal, batched.draws, threaded.draws)
+    chex.assert_trees_all_equal(batched.draws, threaded.draws)
 
 
 def test_memory_does_not_grow_with_the_steps():

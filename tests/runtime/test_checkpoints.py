@@ -8,6 +8,7 @@ import zipfile
 from functools import partial
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -39,7 +40,8 @@ def toy(folder, draws=100):
 
 
 def assert_same(found, expected):
-    jax.tree.map(partial(np.testing.assert_array_equal, strict=True), found, expected)
+    chex.assert_trees_all_equal_shapes(found, expected)
+    chex.assert_trees_all_equal(found, expected, strict=True)
 
 
 def stop(run, after):

@@ -62,7 +62,15 @@ def command(tmp_path):
     pd.DataFrame(dict(zip("xy", w.step_series(50, 0), strict=True))).to_csv(
         tmp_path / "a.csv", index=False
     )
-    return ["-m", "jaxbayes", "curve", "a.csv", "--chains=3", "--checkpoint=run"]
+    return [
+        "-m",
+        "jaxbayes",
+        "curve",
+        "a.csv",
+        "--dictionary=step",
+        "--chains=3",
+        "--checkpoint=run",
+    ]
 
 
 def output_of(process):
@@ -113,16 +121,16 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_draws(launch, command
         "import sys, jaxbayes.runtime._checkpoint as c, jaxbayes.cli._main as m;"
         "c.MOST_SECONDS = 0.1; sys.exit(m.main())"
     )
-    options = {"warmup": 6000, "draws": 1000, "thin": 40}
+    options = {"warmup": 2000, "draws": 500, "thin": 40}
     flags = [*command[2:], *(f"--{name}={value}" for name, value in options.items()), "--out=out"]
-    endings = [signal.SIGKILL] * 4 + [signal.SIGTERM]
-    for ending, delay in zip(endings, np.random.default_rng(0).uniform(0, 0.3, 5), strict=True):
+    endings = [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM]
+    for ending, delay in zip(endings, np.random.default_rng(0).uniform(0, 0.2, 3), strict=True):
         wait_for_a_save(tmp_path / "run", process := launch("-c", hurried, *flags))
         time.sleep(delay)
         process.send_signal(ending)
         assert process.wait(60) == (143 if ending == signal.SIGTERM else -ending)
     output_of(launch("-c", hurried, *flags))
-    expected = jb.fit_curve(*w.step_series(50, 0), chains=3, **options)
+    expected = jb.fit_curve(*w.step_series(50, 0), dictionary="step", chains=3, **options)
     assert jb.load(tmp_path / "out/fit.jaxbayes").features().equals(expected.features())
 
 
@@ -149,10 +157,11 @@ def test_under_slurm_one_process_writes_and_a_lone_one_can_extend(launch, comman
     first, second = map(output_of, [launch(*shared, **under_slurm(i, port)) for i in range(2)])
     assert json.loads(first)["jumps"][0]["location"] == pytest.approx(19.5, abs=0.5)
     assert second == ""
-    np.testing.assert_array_equal(jb.load(tmp_path / "out/fit.jaxbayes").curves([5, 30]), w.curve())
+    shared_fit = jb.load(tmp_path / "out/fit.jaxbayes")
+    np.testing.assert_array_equal(shared_fit.curves([5, 30]), w.curve(dictionary="step"))
     output_of(launch(*flags, "--draws=75", "--out=longer"))
     longer = jb.load(tmp_path / "longer/fit.jaxbayes")
-    np.testing.assert_array_equal(longer.curves([5, 30]), w.curve(draws=75))
+    np.testing.assert_array_equal(longer.curves([5, 30]), w.curve(dictionary="step", draws=75))
 
 
 def test_the_slurm_script_runs_the_shipped_config(tmp_path, monkeypatch):

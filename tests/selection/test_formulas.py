@@ -43,6 +43,7 @@ def make_slab(columns):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised")
 def test_rank_one_updates_match_a_regression_from_scratch():
     with jax.enable_x64():
         design = jax.tree.map(jnp.asarray, make_design(20)[0])
@@ -67,6 +68,8 @@ def test_rank_one_updates_match_a_regression_from_scratch():
                 np.testing.assert_allclose(a, b, atol=1e-9)
 
 
+@pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised")
 def test_conditionals_are_ratios_of_the_plain_density():
     (design, _, _), slab, model = make_design(8), make_slab(8), {1, 7, 4}
     on_device, device_slab = jax.tree.map(jnp.asarray, (design, slab))
@@ -79,7 +82,9 @@ def test_conditionals_are_ratios_of_the_plain_density():
     np.testing.assert_allclose(found.probability, expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("power", "most"), [(1.0, 5), (0.3, 3)])
+@pytest.mark.parametrize(
+    ("power", "most"), [pytest.param(1.0, 5, marks=pytest.mark.quick), (0.3, 3)]
+)
 def test_sweeps_visit_each_model_as_often_as_enumeration_says(power, most):
     (design, _, _), slab = make_design(6), make_slab(6)
     on_device, device_slab = jax.tree.map(jnp.asarray, (design, slab))
@@ -119,6 +124,8 @@ def test_exact_and_sampled_answers_match_quadrature_of_the_plain_density():
         np.testing.assert_allclose(fit.coefficients, moments / total, atol=0.012)
 
 
+@pytest.mark.quick
+@pytest.mark.usefixtures("unoptimised")
 def test_the_slab_is_laplace_with_its_rate_integrated_out():
     design = jax.tree.map(jnp.asarray, make_design(3)[0]._replace(columns=np.zeros((3, 14))))
     effects = jnp.array([0.5, -2.0, 9.0])
@@ -176,6 +183,7 @@ def mean_field_start(design):
 
 
 @pytest.mark.parametrize(("columns", "rows"), [(6, 30), (40, 25)])
+@pytest.mark.usefixtures("unoptimised")
 def test_no_mean_field_update_lowers_the_elbo(columns, rows):
     with jax.enable_x64():
         design = jax.tree.map(jnp.asarray, pad(make_design(columns, rows, 1.0, 4)[0]))
@@ -188,6 +196,7 @@ def test_no_mean_field_update_lowers_the_elbo(columns, rows):
     assert bounds[-1] > bounds[0] + 1
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_structured_elbo_matches_a_monte_carlo_estimate():
     (design, x, y), p, size, rate = make_design(5), 5, 100_000, _structured.RATE
     with jax.enable_x64():

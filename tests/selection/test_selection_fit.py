@@ -5,13 +5,14 @@ import json
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
-from helpers import compilations
+from helpers import compilations, only_quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -42,9 +43,7 @@ def least_squares(x, y, extra=()):
     return sm.OLS(y, sm.add_constant(columns)).fit()
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param("collapsed", marks=pytest.mark.quick), *METHODS[1:]]
-)
+@pytest.mark.parametrize("method", only_quick(METHODS, "collapsed", "exact"))
 def test_every_method_agrees_with_least_squares_on_a_clear_case(data, method, tmp_path):
     x, y = data
     fit, ols = jb.select_variables(x, y, method), least_squares(x, y)
@@ -72,12 +71,19 @@ def test_every_method_agrees_with_least_squares_on_a_clear_case(data, method, tm
     )
 
 
+def test_exact_probabilities_move_slightly_with_the_seed_and_the_report_says_so(data):
+    first, second = (jb.select_variables(*data, "exact", seed) for seed in (0, 1))
+    assert 0 < (first.inclusion_probabilities - second.inclusion_probabilities).abs().max() < 0.01
+    assert "importance-sampling estimate" in first.summary()._meanings()[0]
+
+
 def test_the_mean_field_elbo_never_falls(data):
     trace = jb.select_variables(*data, "mean-field").summary()["run"]["elbo"]
     assert len(trace) >= 20
     assert np.diff(trace).min() > -1e-3
 
 
+@pytest.mark.quick
 def test_units_change_nothing_and_compile_nothing(data, fit):
     x, y = data
     with compilations() as compiled:
@@ -119,6 +125,7 @@ def test_duplicates_share_their_probability_and_a_credible_set(data):
     assert fit.coefficients["dose"] - 1000 * fit.coefficients["grams"] == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.quick
 def test_new_rows_are_matched_by_name_or_position(data, fit):
     x, expected = data[0][:4], fit.predict(data[0])[:4]
     forms = x.iloc[:, ::-1].assign(other=1), x.to_numpy(), x.to_numpy().tolist(), x.to_dict("list")
@@ -128,7 +135,7 @@ def test_new_rows_are_matched_by_name_or_position(data, fit):
         np.testing.assert_allclose(fit.predict(row), expected[2:3])
     holed = x.assign(colour=["red", None, "red", "red"])
     assert np.isnan([fit.predict(holed), *fit.interval(holed)]).sum(0).tolist() == [0, 3, 0, 0]
-    assert fit.predict(x[:0]).shape == fit.interval(x[:0])[0].shape == (0,)
+    chex.assert_shape([fit.predict(x[:0]), *fit.interval(x[:0])], (0,))
 
 
 @pytest.mark.parametrize(
@@ -168,6 +175,7 @@ def with_cell(x, column, value):
     return x.assign(**{column: x[column].astype(object).mask(x.index == 7, value)})
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [

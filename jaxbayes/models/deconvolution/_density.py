@@ -134,4 +134,5 @@ def normalised(weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> Mixtu
     filled = (
         np.where(used, a, idle).astype(float) for a, idle in zip(parts, (0, 0, 1), strict=True)
     )
-    return Mixtures(*(a[..., used.any((0, 1))] for a in filled))
+    # Laid out as a loaded fit's arrays are, so that sums over them round the same way.
+    return Mixtures(*(np.ascontiguousarray(a[..., used.any((0, 1))]) for a in filled))

@@ -1,0 +1,195 @@
+"""Every Python example of the README, the manual and the notebooks finds what it simulated."""
+
+import json
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import jaxbayes as jb
+
+ROOT = Path(__file__).parents[1]
+CHECKED = set()
+
+
+def code_of(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".md":
+        return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    cells = json.loads(text)["cells"]
+    return "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+
+
+def example(name):
+    """Gives a test, as `page`, this file's variables after its code has run, and its prints."""
+    CHECKED.add(name)
+    return pytest.mark.parametrize("page", [name], indirect=True)
+
+
+@pytest.fixture
+def page(request, tmp_path, monkeypatch):
+    def record(*values):
+        print(*values)
+        printed.append(values)
+
+    monkeypatch.chdir(tmp_path)
+    # Only a curve's default run takes longer than its compiling.
+    for option, value in {"warmup": 600, "draws": 250, "thin": 4}.items():
+        monkeypatch.setitem(jb.fit_curve.__kwdefaults__, option, value)
+    printed, names = [], {"print": record}
+    exec(code_of(ROOT / request.param), names)
+    pyplot.close("all")
+    return SimpleNamespace(printed=printed, **names)
+
+
+def assert_one_jump(jumps, between, size):
+    (jump,) = jumps.itertuples()
+    assert between[0] < jump.location < between[1]
+    assert jump.size == pytest.approx(size, rel=0.15)
+
+
+@pytest.mark.quick
+def test_every_example_is_checked():
+    paths = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    assert {path.relative_to(ROOT).as_posix() for path in paths if code_of(path)} == CHECKED
+
+
+@example("README.md")
+def test_the_readme(page):
+    (jumps,), (counts,) = page.printed
+    assert_one_jump(jumps, (5.9, 6.1), 2)
+    assert Path("curve.png").read_bytes().startswith(b"\x89PNG")
+    assert counts.sum() == pytest.approx(1)
+    draws = page.mcmc.get_samples()
+    passed = draws["active"] & (page.x[:, None, None] > draws["place"])
+    level = (passed * draws["size"]).sum(-1).mean(-1)
+    assert np.mean((level - np.sin(page.x / 2) - 2 * (page.x > 6)) ** 2) < 0.2**2
+
+
+@example("docs/curves.md")
+def test_curves(page):
+    for jumps in page.printed[0][0], page.fit.jumps():
+        assert_one_jump(jumps, (5.9, 6.1), 2)
+    assert "tooth" in set(page.fit.features()["kernel"])
+
+
+@example("docs/variational-curves.md")
+def test_variational_curves(page):
+    assert_one_jump(page.fit.jumps(), (5.9, 6.1), 2)
+    last = page.printed[0][0].groupby("restart").last()
+    np.testing.assert_allclose(last["sigma"], np.full(8, 0.2), rtol=0.2)
+
+
+@example("docs/wavelets.md")
+def test_wavelets(page):
+    ((fit,),), x = page.printed, page.x
+    errors = fit.predict(x) - np.sin(9 * x) * np.exp(-2 * x**2)
+    assert np.mean(errors**2) < 0.1**2 / 2
+
+
+@example("docs/clusters.md")
+def test_clusters(page):
+    for fit in page.fits[0], page.fits[1]:
+        assert_one_jump(fit.jumps(), (19, 20), 3)
+    assert page.fits[2] is None
+    assert list(page.fits.errors) == [2]
+
+
+@example("notebooks/curves.ipynb")
+def test_the_curves_notebook(page):
+    assert_one_jump(page.fit.jumps(), (1898, 1899), -250)
+    assert (page.before - page.after).mean() == pytest.approx(250, abs=50)
+
+
+@example("docs/selection.md")
+def test_selection(page):
+    assert page.fit.selected == ["x7", "x42"]
+    np.testing.assert_allclose(page.fit.coefficients[["x7", "x42"]], [3, -2], atol=0.3)
+
+
+@example("notebooks/selection.ipynb")
+def test_the_selection_notebook(page):
+    (sets,), (coverage,) = page.printed
+    assert sorted(map(set, sets), key=min) == [{"x99", "x100"}, {"x42"}, {"x7"}]
+    assert coverage >= 0.75
+
+
+@example("docs/api.md")
+def test_the_estimators(page):
+    ((scores,),) = page.printed
+    np.testing.assert_allclose(scores, np.full(3, 1 - 5**2 / page.y.var()), atol=0.03)
+
+
+@example("docs/deconvolution.md")
+def test_deconvolution(page):
+    ((quantiles, error_sd),) = page.printed
+    np.testing.assert_allclose(stats.gamma.cdf(quantiles, 4), [0.05, 0.95], atol=0.06)
+    assert error_sd == pytest.approx(0.5, abs=0.07)
+
+
+@example("notebooks/deconvolution.ipynb")
+def test_the_deconvolution_notebook(page):
+    low, between, high = page.fit.pdf([-1, 0, 1])
+    assert between < min(low, high) / 2
+    (before,), (after,) = page.printed
+    assert float(after) < 0.7 * float(before)
+
+
+@example("docs/density-regression.md")
+def test_density_regression(page):
+    ((interval,), (chances,)), truth = page.printed, stats.norm([39, 36], [1.5, 3])
+    np.testing.assert_allclose(interval, truth.interval(0.9), atol=1.5)
+    np.testing.assert_allclose(np.ravel(chances), truth.cdf(37), atol=0.12)
+
+
+@example("notebooks/density-regression.ipynb")
+def test_the_density_regression_notebook(page):
+    poorer, richer = page.printed[0][0]
+    assert (richer > poorer).all()
+    assert np.ptp(richer) > 2 * np.ptp(poorer)
+    lower, upper = page.fit.interval(page.held_out[["income"]])
+    assert page.held_out["foodexp"].between(lower, upper).mean() >= 0.8
+
+
+@example("docs/engines.md")
+def test_engines(page):
+    (mean_count, _), (top,), (log_evidence, mean) = page.printed
+    counts = np.arange(16)
+    weights = stats.poisson.pmf(counts, 2) * stats.norm.pdf(3, 0, np.sqrt(counts + 1))
+    assert mean_count == pytest.approx(np.average(counts, weights=weights), abs=0.18)
+    grid = np.linspace(-9, 9, 1801)
+    assert top == pytest.approx(grid[page.height(grid).argmax()], abs=0.05)
+    assert log_evidence == pytest.approx(stats.norm.logpdf(3, 0, 1.25**0.5), abs=0.3)
+    assert mean == pytest.approx(2.4, abs=0.05)
+
+
+@example("docs/numpyro.md")
+@pytest.mark.filterwarnings("error::jaxbayes.FitWarning")
+def test_numpyro(page):
+    pulses = jb.summarise_features(page.mcmc)
+    assert pulses.counts.argmax() == 3
+    for centre, height in (0.2, 3), (0.5, -2), (0.8, 1.5):
+        near = pulses.draws[(pulses.draws["centre"] - centre).abs() < 0.02]
+        assert near.groupby("draw")["height"].sum().mean() == pytest.approx(height, abs=0.3)
+
+    rates = page.rates.get_samples()["rate"].mean(0)
+    np.testing.assert_allclose(rates[np.array([25, 75, 125])], [4, 12, 6], 0.2)
+    assert jb.summarise_features(page.rates).counts.argmax() == 2
+
+    assert np.flatnonzero(jb.summarise_features(page.found).inclusion > 0.5).tolist() == [3, 8]
+
+    np.testing.assert_allclose(page.fits.params["x_auto_loc"], [2, 3, 4], atol=0.1)
+    grid = np.linspace(-6, 6, 4001)
+    exact = np.trapezoid(np.exp(page.log_density(grid, page.ys[:, None])), grid)
+    np.testing.assert_allclose(page.evidence, np.log(exact), atol=0.3)
+
+
+@example("notebooks/composition.ipynb")
+def test_the_composition_notebook(page):
+    assert page.draws["weekend"].mean() == pytest.approx(-0.5, abs=0.15)
+    np.testing.assert_allclose(np.exp(page.draws["level"]).mean(0)[[40, 110]], [8, 20], rtol=0.15)
+    assert jb.summarise_features(page.mcmc).counts.argmax() == 1
