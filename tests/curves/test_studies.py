@@ -77,7 +77,7 @@ def test_variational_error(name):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("noise", ["gaussian", "ar1"])
 def test_a_long_sensor_series_is_predicted_in_under_2_gb_with_a_true_verdict(curve_data, noise):
-    """Its chains do not agree at the default length, and the fit must say so until they do."""
+    """Its chains do not agree at the default length. The fit must say so, and that is no pass."""
     import arviz
 
     data = pd.read_csv(curve_data / "machine_temperature.csv.gz", parse_dates=["timestamp"])
@@ -87,9 +87,8 @@ def test_a_long_sensor_series_is_predicted_in_under_2_gb_with_a_true_verdict(cur
     assert peak_gigabytes() < 2
 
     posterior = fit.to_arviz().posterior
-    r_hat = max(
-        arviz.rhat(posterior[name].to_numpy()) for name in ("n_features", "sigma", "log_likelihood")
-    )
+    names = "n_features", "sigma", "total_log_likelihood"
+    r_hat = max(arviz.rhat(posterior[name].to_numpy()) for name in names)
     disagree = any("The chains disagree" in doubt for doubt in fit.summary()["warnings"])
     assert r_hat <= 1.05 or (disagree and not fit.converged)
 
@@ -97,5 +96,6 @@ def test_a_long_sensor_series_is_predicted_in_under_2_gb_with_a_true_verdict(cur
     segments = np.arange(len(y)) * int(posterior["n_features"].mean()) // len(y)
     rival = y.mask(held).groupby(segments).transform("mean")
     ours, its = (np.mean((y[held] - guess) ** 2) for guess in (fit.predict(x[held]), rival[held]))
-    print(f"R-hat {r_hat:.2f}; held-out squared error {ours:.2f} against {its:.2f}")
     assert ours < its
+    if r_hat > 1.05:
+        pytest.xfail(f"The chains disagree, as the fit says: R-hat is {r_hat:.2f}.")
