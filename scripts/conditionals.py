@@ -1,9 +1,10 @@
-"""Simulated density regressions, each with the true log-density of its rows."""
+"""Simulated density regressions. Those in `CASES` give the true log-density of their rows."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 
@@ -70,6 +71,17 @@ def friedman(rng: np.random.Generator, rows: int) -> Sample:
     a, b, c, d, e = x.T[:5]
     mean = 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
     return _drawn(rng, x, stats.norm(mean))
+
+
+def prices(rng: np.random.Generator, rows: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """A skewed y, from six numbers and four text columns of six levels each: 26 terms."""
+    numbers, levels = rng.normal(size=(rows, 6)), rng.integers(6, size=(rows, 4))
+    effects = rng.normal(0, 0.2, (6, 4))[levels, np.arange(4)].sum(1)
+    a, b, c, d = numbers.T[:4]
+    log_mean = 0.5 * a + 0.3 * np.abs(b) + 0.1 * c * d + effects
+    table = pd.DataFrame(numbers).add_prefix("number")
+    text = pd.DataFrame(np.array(list("abcdef"))[levels]).add_prefix("text")
+    return table.join(text), rng.lognormal(log_mean, 0.1 + 0.04 * levels[:, 0])
 
 
 CASES: dict[str, Callable[[np.random.Generator, int], Sample]] = {
