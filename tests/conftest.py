@@ -1,6 +1,5 @@
 import gc
 import os
-import time
 import warnings
 from importlib import metadata
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxbayes as jb
-from jaxbayes.cli._cache import KEPT_DAYS, processor_kind
+from jaxbayes.cli._cache import processor_kind, remove_old_entries
 
 matplotlib.use("agg")
 
@@ -21,9 +20,7 @@ def pytest_configure(config):
     """Compiling is most of the tests' time. Workers and child processes inherit these settings."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = config.rootpath / ".jax_cache" / processor_kind()
-        for entry in folder.glob("*"):
-            if entry.stat().st_mtime < time.time() - KEPT_DAYS * 86400:
-                entry.unlink(missing_ok=True)
+        remove_old_entries(folder.parent)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # See jaxbayes/cli/_cache.py.

@@ -26,8 +26,7 @@ def use_compilation_cache() -> None:
     with suppress(OSError, RuntimeError):
         folder = _own_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        oldest = time.time() - KEPT_DAYS * 86400
-        _remove(p for p in folder.parent.glob("*/*-cache") if p.stat().st_mtime < oldest)
+        remove_old_entries(folder.parent)
         os.environ[_FOLDER] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         # On Intel processors JAX 0.10 logs a false mismatch at every load (jax-ml/jax#38445).
@@ -40,6 +39,12 @@ def is_cache_trouble(warning: str) -> bool:
         return False
     _remove(_own_folder().glob(f"{trouble[2]}-*-cache"))
     return True
+
+
+def remove_old_entries(root: Path) -> None:
+    """From the folder of each kind of processor under `root`."""
+    oldest = time.time() - KEPT_DAYS * 86400
+    _remove(p for p in root.glob("*/*-cache") if p.stat().st_mtime < oldest)
 
 
 def processor_kind() -> str:
