@@ -83,4 +83,4 @@ def test_the_active_set_grows_or_warns():
 def test_a_run_that_is_too_short_says_so():
     x, y, _ = simulate(100, 0.6, 0, noise=15)
     with pytest.warns(jb.FitWarning, match="not converged"):
-        assert not jb.select_variables(x, y, "mcmc", particles=2, sweeps=2).converged
+        assert not jb.select_variables(x, y, particles=2, sweeps=2).converged
