@@ -5,17 +5,19 @@ public interface.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxbayes._errors import FitWarning, InputError
+from jaxbayes._moved import MovedModules
 
 if TYPE_CHECKING:
     from jaxbayes._load import load
     from jaxbayes.models.curves._api import fit_curve
     from jaxbayes.models.curves._batch import fit_curves
     from jaxbayes.models.curves._fit import CurveFit
-    from jaxbayes.models.curves._kernels import Kernel
-    from jaxbayes.models.curves._wavelets import Wavelet
+    from jaxbayes.models.curves.dictionary._kernels import Kernel
+    from jaxbayes.models.curves.dictionary._wavelets import Wavelet
     from jaxbayes.models.deconvolution._api import deconvolve
     from jaxbayes.models.deconvolution._fit import DeconvolutionFit
     from jaxbayes.models.density_regression._api import fit_density_regression
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from jaxbayes.ppl._smc import smc
     from jaxbayes.ppl._summary import summarise_features
     from jaxbayes.ppl._svi import svi
-    from jaxbayes.runtime._cluster import join_cluster
+    from jaxbayes.runtime.placement._cluster import join_cluster
 
 __version__ = "0.1.0"
 __all__ = [
@@ -63,17 +65,17 @@ _HOMES = {
     "CurveFit": "jaxbayes.models.curves._fit",
     "DeconvolutionFit": "jaxbayes.models.deconvolution._fit",
     "DensityRegressionFit": "jaxbayes.models.density_regression._fit",
-    "Kernel": "jaxbayes.models.curves._kernels",
+    "Kernel": "jaxbayes.models.curves.dictionary._kernels",
     "RJMCMC": "jaxbayes.ppl._rjmcmc",
     "SelectionFit": "jaxbayes.models.selection._fit",
-    "Wavelet": "jaxbayes.models.curves._wavelets",
+    "Wavelet": "jaxbayes.models.curves.dictionary._wavelets",
     "as_model": "jaxbayes.ppl._plain",
     "deconvolve": "jaxbayes.models.deconvolution._api",
     "features": "jaxbayes.ppl._features",
     "fit_curve": "jaxbayes.models.curves._api",
     "fit_curves": "jaxbayes.models.curves._batch",
     "fit_density_regression": "jaxbayes.models.density_regression._api",
-    "join_cluster": "jaxbayes.runtime._cluster",
+    "join_cluster": "jaxbayes.runtime.placement._cluster",
     "levy_curve": "jaxbayes.ppl._priors",
     "load": "jaxbayes._load",
     "select_variables": "jaxbayes.models.selection._api",
@@ -82,6 +84,8 @@ _HOMES = {
     "summarise_features": "jaxbayes.ppl._summary",
     "svi": "jaxbayes.ppl._svi",
 }
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

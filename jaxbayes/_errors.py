@@ -39,11 +39,13 @@ def in_brief(names: Iterable[object], most: int = 8) -> str:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise an `InputError` that lists the choices, unless the value is one."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def check_integer(name: str, value: object, minimum: int, maximum: int = 2**31 - 1) -> None:
+    """Raise an `InputError` unless it is a whole number in this range. True is not one."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (whole and minimum <= int(value) <= maximum):  # type: ignore[call-overload]
         raise InputError(
@@ -61,6 +63,7 @@ def check_flag(name: str, value: object) -> None:
 
 
 def check_probability(name: str, value: object, *, closed: bool = False) -> None:
+    """Strictly between 0 and 1, unless `closed` allows those too."""
     if isinstance(value, numbers.Real) and (0 < float(value) < 1 or (closed and value in (0, 1))):
         return
     raise InputError(f"{name} must be a number between 0 and 1, such as 0.9; got {value!r}.")

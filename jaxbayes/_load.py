@@ -7,13 +7,17 @@ from jaxbayes._errors import InputError
 from jaxbayes.io._archive import PathLike, damaged, read_archive
 from jaxbayes.models.curves import _storage as curves
 from jaxbayes.models.curves._fit import CurveFit
-from jaxbayes.models.curves._kernels import Kernel
+from jaxbayes.models.curves._result import FAMILY as CURVES
+from jaxbayes.models.curves.dictionary._kernels import Kernel
 from jaxbayes.models.deconvolution import _storage as deconvolution
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
+from jaxbayes.models.deconvolution._result import FAMILY as DECONVOLUTION
 from jaxbayes.models.density_regression import _storage as density
 from jaxbayes.models.density_regression._fit import DensityRegressionFit
+from jaxbayes.models.density_regression._result import FAMILY as DENSITY
 from jaxbayes.models.selection import _storage as selection
 from jaxbayes.models.selection._fit import SelectionFit
+from jaxbayes.models.selection._result import FAMILY as SELECTION
 
 
 def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> Any:
@@ -27,10 +31,10 @@ def load(path: PathLike, *, kernels: Sequence[Kernel] = ()) -> Any:
         raise InputError(f"kernels must be a list of jaxbayes.Kernel; got {kernels!r}.")
     header, arrays = read_archive(path)
     families: dict[str, Callable[[], Any]] = {
-        curves.FAMILY: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
-        deconvolution.FAMILY: lambda: DeconvolutionFit(deconvolution.unpack(header, arrays)),
-        density.FAMILY: lambda: DensityRegressionFit(density.unpack(header, arrays)),
-        selection.FAMILY: lambda: SelectionFit(selection.unpack(header, arrays)),
+        CURVES: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
+        DECONVOLUTION: lambda: DeconvolutionFit(deconvolution.unpack(header, arrays)),
+        DENSITY: lambda: DensityRegressionFit(density.unpack(header, arrays)),
+        SELECTION: lambda: SelectionFit(selection.unpack(header, arrays)),
     }
     if (family := str(header.get("family"))) not in families:
         raise InputError(

@@ -32,7 +32,10 @@ def run_study(command: str, log: Path) -> bool:
     start, lines = time.perf_counter(), [f"{command}\n{describe_machine()}\n"]
     print(lines[0], end="", flush=True)
     words = [sys.executable, "-u", SCRIPTS / script, *arguments]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as study:
+    # The studies import one another, their peers and their problems as the package `benchmarks`.
+    path = os.pathsep.join(filter(None, [str(SCRIPTS), os.getenv("PYTHONPATH")]))
+    variables = os.environ | {"PYTHONPATH": path}
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=variables) as study:
         for line in study.stdout or ():
             print(line, end="", flush=True)
             lines.append(line)

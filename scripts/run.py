@@ -77,7 +77,8 @@ def gpu(arguments: list[str]) -> None:
     try:
         test(["-m", "not slow", *arguments[1:]])
     finally:
-        call("python", "scripts/device_speed.py")
+        os.environ["PYTHONPATH"] = str(ROOT / "scripts")
+        call("python", "scripts/benchmarks/device_speed.py")
 
 
 def main() -> None:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from helpers import run_chains
 
 from jaxbayes.infer import Padded
-from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.runtime._jobs import Chains
+from jaxbayes.runtime._sampler import Sampler
 
 
 class Counts(NamedTuple):
@@ -17,8 +19,10 @@ class Counts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Collector:
+class Collector(Sampler):
     """Adds a random number to a padded set at each step."""
+
+    name = "collector"
 
     def step(self, scale, key, state):
         full = state.count == state.capacity
@@ -27,6 +31,9 @@ class Collector:
 
     def observe(self, scale, state):
         return state
+
+    def overflowed(self, totals):
+        return totals.overflows > 0
 
 
 def start(capacity, seed=0):

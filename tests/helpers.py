@@ -9,14 +9,22 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxbayes.infer._shards import ROWS
-from jaxbayes.runtime import _layout, _schedule, _sharded
-from jaxbayes.runtime._ascents import Batch, Restarts, starting_states
-from jaxbayes.runtime._chunk import advance
-from jaxbayes.runtime._devices import LANES, padded_rows
-from jaxbayes.runtime._sharded import Common, Each, over_lanes
-from jaxbayes.runtime._tasks import stack
+from jaxbayes.runtime import _plans
+from jaxbayes.runtime._advance import advance
+from jaxbayes.runtime._ascents import starting_states
+from jaxbayes.runtime._chains import run_job
+from jaxbayes.runtime._jobs import Job
+from jaxbayes.runtime._restarts import Batch
+from jaxbayes.runtime._trees import padded_rows, stack
+from jaxbayes.runtime.placement import _layout, _sharded
+from jaxbayes.runtime.placement._devices import CHAINS
+from jaxbayes.runtime.placement._sharded import Common, Each, over_chunks
 
 BRIEF = {"warmup": 200, "draws": 100, "thin": 1, "chains": 2}
+
+
+def run_chains(sampler, problem, chains, **options):
+    return _plans.run_plan(run_job(Job(sampler, problem, chains, **options)))
 
 
 def only_quick(values, *chosen):
@@ -48,43 +56,43 @@ def compilations():
 def lowered(sampler, problem, state, by_rows=False):
     """The text of a sampler's program for four CUDA devices, with eight chains."""
     mesh, whole = (
-        AbstractMesh((4,), (ROWS if by_rows else LANES,), (AxisType.Auto,)),
+        AbstractMesh((4,), (ROWS if by_rows else CHAINS,), (AxisType.Auto,)),
         PartitionSpec(),
     )
-    specs = whole, PartitionSpec(LANES)
+    specs = whole, PartitionSpec(CHAINS)
     if by_rows:
         problem = problem._replace(blocks=padded_rows(problem.blocks, 8))
         rest = jax.tree.map(lambda _: whole, problem)
         specs = Common(rest._replace(blocks=PartitionSpec(ROWS)), whole, whole), whole
-    lanes = stack([Each(None, np.uint32(0), 0, chain, state, True) for chain in range(8)])
-    program = jax.jit(over_lanes(partial(advance, sampler), mesh, specs, wide=True))
-    arguments = jax.eval_shape(lambda *a: a, Common(problem, 2, 1), lanes)
+    chunks = stack([Each(None, np.uint32(0), chain, 0, state, True) for chain in range(8)])
+    program = jax.jit(over_chunks(partial(advance, sampler), mesh, specs, wide=True))
+    arguments = jax.eval_shape(lambda *a: a, Common(problem, 2, 1), chunks)
     return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
 
 def lowered_ascent(optimiser, problem, start):
-    return lowered(Restarts(optimiser), problem, Batch(0, starting_states(stack([start, start]))))
+    return lowered(optimiser, problem, Batch(0, starting_states(stack([start, start]))))
 
 
 @contextmanager
 def watching(stop_after=None):
-    """The lanes of each batch that is started. After `stop_after` of them comes a Ctrl-C."""
-    batches, start = [], _schedule.start
+    """The chunks of each batch that is started. After `stop_after` of them comes a Ctrl-C."""
+    batches, start = [], _plans.start
 
-    def watched(lanes):
+    def watched(chunks):
         if len(batches) == stop_after:
             raise KeyboardInterrupt
-        batches.append(lanes)
-        return start(lanes)
+        batches.append(chunks)
+        return start(chunks)
 
-    with mock.patch.object(_schedule, "start", watched):
+    with mock.patch.object(_plans, "start", watched):
         yield batches
 
 
-def first_lanes(fit):
+def first_chunks(fit):
     """The first batch that a fit would start. Nothing is compiled or run."""
     with (
-        mock.patch.object(_schedule, "start", side_effect=KeyboardInterrupt) as start,
+        mock.patch.object(_plans, "start", side_effect=KeyboardInterrupt) as start,
         pytest.raises(KeyboardInterrupt),
     ):
         fit()
@@ -95,7 +103,7 @@ def first_lanes(fit):
 def as_on_a_gpu():
     """The layout of an accelerator, on whatever devices there are."""
     with ExitStack() as patches:
-        for module in _layout, _schedule, _sharded:
+        for module in _layout, _plans, _sharded:
             patches.enter_context(mock.patch.object(module, "is_cpu", return_value=False))
         patches.callback(_sharded._program.cache_clear)
         _sharded._program.cache_clear()

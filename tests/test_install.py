@@ -62,6 +62,6 @@ def test_the_quick_tier_passes_at_the_declared_lower_bounds(tmp_path):
     # Without the tests' own flags, this also runs the code that XLA makes for users.
     variables = os.environ | {"XLA_FLAGS": ""}
     # The two files use libraries that the quick tier hardly does.
-    for tests in ["-m", "quick"], ["tests/test_estimators.py", "tests/test_report.py"]:
+    for tests in ["-m", "quick"], ["tests/test_estimators.py", "tests/cli/test_report.py"]:
         command = [python, "-m", "pytest", "--numprocesses=2", *tests]
         subprocess.run(command, check=True, cwd=ROOT, env=variables)

@@ -6,6 +6,7 @@ python workloads.py OUT [COORDINATOR PROCESS]
 import re
 import sys
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from helpers import as_on_a_gpu
 from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
-from jaxbayes.runtime import _sharded, _tasks
+from jaxbayes.runtime.placement import _chunks, _sharded
 
 SHORT = {"warmup": 100, "draws": 50, "thin": 1, "chains": 3}
 
@@ -86,11 +87,48 @@ def precise_curves():
         return curves()
 
 
+def replicates(subjects):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(subjects, 1)) + rng.normal(0, 0.4, (subjects, 3))
+
+
+def from_replicates(subjects=240, **options):
+    return jb.deconvolve(replicates(subjects), **options).pdf([-1, 0, 1])
+
+
+# One of each kind of run. Each has its own sampler, or its own code between calls of the runner.
+METHODS = {
+    "curve": curve,
+    "curve variational": partial(curve, method="variational", warmup=2000),
+    "curves": curves,
+    "selection": selection,
+    "selection mcmc": partial(selection, method="mcmc"),
+    "selection svi-smc": partial(selection, method="svi-smc"),
+    "deconvolution unknown": partial(from_replicates, error="unknown"),
+    # With more subjects it would settle in one batch, which leaves nothing to interrupt.
+    "deconvolution collapsed": partial(from_replicates, 60, method="collapsed", anneal=True),
+    "deconvolution stochastic": stochastic,
+    "deconvolution gibbs": partial(from_replicates, method="gibbs", sweeps=100),
+    "density": density,
+}
+# These run as one of the above does, with another step. Their first program is lowered, not run.
+VARIANTS = {
+    "selection svi-gibbs": partial(selection, method="svi-gibbs"),
+    "selection mean-field": partial(selection, method="mean-field"),
+    "deconvolution": deconvolution,
+    "deconvolution mean-field": partial(from_replicates, method="mean-field", error="unknown"),
+    "deconvolution spline": partial(
+        from_replicates, method="gibbs", error="laplace", error_variance="spline"
+    ),
+    "density bouchard": partial(density, bound="bouchard"),
+}
+
+
 def main(out, coordinator=None, process=None):
     warnings.simplefilter("ignore", jb.FitWarning)
     if coordinator:
         jb.join_cluster(coordinator, 2, int(process))
-    _tasks.LEAST_BLOCKS_EACH = 1
+    _chunks.LEAST_BLOCKS_EACH = 1
     results, seen, compile_program = {}, set(), _sharded._program
 
     def watched(sampler, mesh, *shapes):

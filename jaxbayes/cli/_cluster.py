@@ -12,6 +12,7 @@ from jaxbayes._errors import FitWarning, InputError
 
 
 def join_if_asked(given: dict[str, Any]) -> None:
+    """Under --cluster, connect to the other processes. Only the first shows warnings."""
     if "cluster" not in given:
         if given.keys() & {"processes", "process"}:
             raise InputError("--processes and --process need --cluster HOST:PORT.")
@@ -27,19 +28,21 @@ def join_if_asked(given: dict[str, Any]) -> None:
 
 
 def has_peers() -> bool:
-    cluster = sys.modules.get("jaxbayes.runtime._cluster")
-    return bool(cluster and cluster.team().processes > 1)
+    """Whether this is one process of several. It does not import JAX to find out."""
+    cluster = sys.modules.get("jaxbayes.runtime.placement._cluster")
+    return bool(cluster and cluster.process_group().processes > 1)
 
 
 def is_writer() -> bool:
-    from jaxbayes.runtime._cluster import team
+    """Only the first process of a cluster writes and prints."""
+    from jaxbayes.runtime.placement._cluster import process_group
 
-    return team().process == 0
+    return process_group().process == 0
 
 
 def wait_for_peers() -> None:
     """JAX gives the others only five minutes to finish once one process has."""
-    from jaxbayes.runtime._cluster import all_agree
+    from jaxbayes.runtime.placement._cluster import all_agree
 
     all_agree(None)
 

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io._cells import parse_numbers, parse_numbers_or_text
-from jaxbayes.io._tables import Table, read_table
+from jaxbayes.io.tables._cells import parse_numbers, parse_numbers_or_text
+from jaxbayes.io.tables._read import Table, read_table
 
 
 def read_named_table(given: dict[str, Any]) -> Table:
@@ -24,6 +24,7 @@ def marks_of(table: Table, given: dict[str, Any]) -> tuple[str, str | None]:
 
 
 def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | str | None:
+    """An option that is one number or names a column. None if it was not given."""
     if option not in given:
         return None
     try:

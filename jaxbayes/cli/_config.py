@@ -44,6 +44,7 @@ def read_config(path: Path, commands: Mapping[str, Command]) -> tuple[str, dict[
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    """The file's entries. It may be UTF-16, as Windows editors save it."""
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -55,6 +56,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _read(config: Path, key: str, option: Option, value: Any) -> Any:
+    """One entry, as its flag would give it. A path is relative to the config."""
     kind, given = option.kind, type(value)
     if option.choices and value not in option.choices:
         choices = ", ".join(map(repr, option.choices))

@@ -6,8 +6,8 @@ import pandas as pd
 
 from jaxbayes._errors import InputError
 from jaxbayes.cli._columns import marks_of, number_or_name
-from jaxbayes.io._cells import parse_numbers, parse_positions
-from jaxbayes.io._tables import Table
+from jaxbayes.io.tables._cells import parse_numbers, parse_positions
+from jaxbayes.io.tables._read import Table
 
 
 class Columns(NamedTuple):
@@ -20,6 +20,7 @@ class Columns(NamedTuple):
 
 
 def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
+    """Those that the flags name. x and y need no flag where there is no other choice."""
     x, y, by = (given.get(name) and table.find(given[name]) for name in ("x", "y", "by"))
     noise_sd = number_or_name(table, given, "noise_sd")
     if by and by in (x, y, noise_sd):

@@ -13,14 +13,16 @@ from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli._columns import read_named_table
 from jaxbayes.cli._curve_columns import choose_columns, curve_table, parse_columns
 from jaxbayes.cli._files import as_png, write_csv
-from jaxbayes.io._cells import parse_names
 from jaxbayes.io._report import Listing, Part, Summary
+from jaxbayes.io.tables._cells import parse_names
 
 OUTPUTS = ("series.csv", "jumps.csv", "curve.csv", "fits")
-_SERIES_SHOWN, _DOUBTS_SHOWN, _PLOTS_SHOWN = 20, 3, 6
+_SERIES_SHOWN, _WARNINGS_SHOWN, _PLOTS_SHOWN = 20, 3, 6
 
 
 class SeriesSummary(Summary):
+    """The summaries of all the series, which print as one table."""
+
     def _title(self) -> str:
         counts = _overview(self["series"])["status"].value_counts()
         each = ", ".join(f"{count} {status}" for status, count in counts.items())
@@ -38,9 +40,11 @@ class SeriesSummary(Summary):
 
     def _verdict(self) -> tuple[str, list[str]]:
         table = _overview(self["series"]).query("status != 'converged'")
-        doubts = [f"{row.series}: {row.reason}" for row in table.head(_DOUBTS_SHOWN).itertuples()]
-        some = f", of which {_DOUBTS_SHOWN} are" * (len(table) > _DOUBTS_SHOWN)
-        return f"Do not rely on {len(table)} series{some}:" if doubts else "Converged.", doubts
+        reasons = [
+            f"{row.series}: {row.reason}" for row in table.head(_WARNINGS_SHOWN).itertuples()
+        ]
+        some = f", of which {_WARNINGS_SHOWN} are" * (len(table) > _WARNINGS_SHOWN)
+        return f"Do not rely on {len(table)} series{some}:" if reasons else "Converged.", reasons
 
 
 class SeriesOfTable:
@@ -121,7 +125,9 @@ class SeriesOfTable:
         write_csv(series_path, table.assign(fit=[files.get(name) for name in self.names]))
         jumps = {name: fit.jumps() for name, fit in self.fits.items()}
         curves = {
-            name: curve_table(fit, *self.columns[name][:2]) for name, fit in self.fits.items()
+            name: curve_table(self.fits[name], x, y)
+            for name, (x, y, _) in self.columns.items()
+            if name in self.fits
         }
         for path, tables in (jumps_path, jumps), (curve_path, curves):
             write_csv(path, pd.concat(tables, names=["series"]).reset_index("series"))
@@ -130,6 +136,8 @@ class SeriesOfTable:
 
 
 def _overview(series: list[dict[str, Any]]) -> pd.DataFrame:
+    """A row for each series: its status, its numbers of rows and jumps, and any reason."""
+
     def row(one: dict[str, Any]) -> list[Any]:
         if "error" in one:
             return [one["name"], "not fitted", "", "", one["error"]]

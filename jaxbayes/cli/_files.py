@@ -16,11 +16,13 @@ Plot = Callable[..., "Figure"]
 
 
 def as_csv(table: pd.DataFrame) -> str:
+    """With no index, and with no cell that a spreadsheet would run as a formula."""
     text = {name: cells.map(_as_text) for name, cells in table.items() if cells.dtype.kind == "O"}
     return table.assign(**text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
 def as_png(plot: Plot, size: tuple[float, float]) -> bytes:
+    """Call `plot(ax=...)` on a figure of this size in inches."""
     from matplotlib.figure import Figure  # Slow to import, and only `--out` draws.
 
     # A bare Figure needs no display.
@@ -39,6 +41,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
+    """Also gives the PNG, for the report to embed."""
     with atomic_file(path) as file:
         file.write(png := as_png(plot, size))
     return png

@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
-from jaxbayes.cli import _curve, _deconvolve, _density, _predict, _select
 from jaxbayes.cli._cache import is_cache_trouble, use_compilation_cache
 from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
@@ -23,6 +22,7 @@ from jaxbayes.cli._options import (
     in_flags,
     output_options,
 )
+from jaxbayes.cli.commands import _curve, _deconvolve, _density, _predict, _select
 
 COMMANDS = {
     "curve": _curve.COMMAND,
@@ -68,8 +68,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _dispatch(given: dict[str, Any]) -> int:
+    """Run the command that the parsed arguments name, and give its exit status."""
     if (name := given.pop("command")) == "doctor":
-        from jaxbayes.cli import _doctor
+        from jaxbayes.cli.commands import _doctor
 
         return _doctor.run()
     if name == "predict":
@@ -91,6 +92,7 @@ def _dispatch(given: dict[str, Any]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """The `jaxbayes` command. It returns the exit status: 2 for bad input."""
     given = vars(_parser().parse_args(argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the user a finished fit.
@@ -101,6 +103,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _status_of(given: dict[str, Any]) -> int:
+    """Run the command, and turn what it raises into one line and an exit status."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

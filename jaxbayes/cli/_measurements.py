@@ -6,9 +6,9 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
 from jaxbayes.cli._columns import marks_of, number_or_name
-from jaxbayes.io._cells import parse_names, parse_numbers
 from jaxbayes.io._columns import LINE
-from jaxbayes.io._tables import Table
+from jaxbayes.io.tables._cells import parse_names, parse_numbers
+from jaxbayes.io.tables._read import Table
 
 
 def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, Any]:
@@ -40,4 +40,5 @@ def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, An
 
 
 def denoised_table(denoised: pd.DataFrame) -> pd.DataFrame:
+    """With a first column for the subject, or for the line if each row is its own."""
     return denoised.reset_index(names=LINE if denoised.index.name == LINE else "subject")

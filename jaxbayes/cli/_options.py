@@ -60,6 +60,7 @@ LONG_RUNS = {
 
 
 def output_options(written: str) -> dict[str, Option]:
+    """--out, --overwrite and --json. `written` names the files, for the help."""
     return {
         "out": Option(f"write {written} here", Path, "DIR"),
         "overwrite": Option("replace an earlier result", bool),
@@ -68,6 +69,7 @@ def output_options(written: str) -> dict[str, Option]:
 
 
 def add_flags(parser: argparse.ArgumentParser, groups: dict[str, dict[str, Option]]) -> None:
+    """A section of the help for each group of options."""
     for title, options in groups.items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
@@ -84,6 +86,7 @@ def split_commas(text: str) -> list[str]:
 
 
 def flag(name: str) -> str:
+    """The flag of a Python keyword, as --noise-sd for noise_sd."""
     return f"--{name.replace('_', '-')}"
 
 

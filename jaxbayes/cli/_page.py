@@ -41,13 +41,13 @@ _LIMIT_OF_CHECKS = (
 
 def page(summary: Summary, pictures: Mapping[str, bytes], command: str, digest: str | None) -> str:
     """`pictures` are PNG files by their captions, and `digest` is the table's SHA-256."""
-    verdict, doubts = summary._verdict()
+    verdict, warnings = summary._verdict()
     return "\n".join(
         [
             _HEAD,
             element("title", summary._title()),
             element("h1", summary._title()),
-            verdict_html(verdict, map(in_flags, doubts)),
+            verdict_html(verdict, map(in_flags, warnings)),
             element("h2", "Findings"),
             *(_figure(caption, png) for caption, png in pictures.items()),
             as_html(summary._findings()),
@@ -63,12 +63,14 @@ def page(summary: Summary, pictures: Mapping[str, bytes], command: str, digest: 
 
 
 def _figure(caption: str, png: bytes) -> str:
+    """The picture is embedded, so that the report is one file."""
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     image = f'<img src="{source}" alt="{escape(caption)}">'
     return f"<figure>{image}{element('figcaption', caption)}</figure>"
 
 
 def _installation() -> str:
+    """A sentence on the versions, precision and devices that made the fit."""
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpy"))
     return (
         f"Made by jaxbayes {jaxbayes.__version__} with Python {platform.python_version()}, "

@@ -10,14 +10,15 @@ from jaxbayes._errors import InputError, warn
 from jaxbayes.cli._columns import marks_of
 from jaxbayes.cli._measurements import denoised_table, read_measurements
 from jaxbayes.cli._options import flag
-from jaxbayes.io._cells import parse_levels, parse_numbers, parse_positions
 from jaxbayes.io._columns import LINE
-from jaxbayes.io._tables import Table
+from jaxbayes.io.tables._cells import parse_levels, parse_numbers, parse_positions
+from jaxbayes.io.tables._read import Table
 
 Given = dict[str, Any]
 
 
 def predictions(fit: Any, family: Any, table: Table, given: Given) -> pd.DataFrame:
+    """A row for each row of the table, or for each subject in a deconvolution."""
     predict, taken = {
         "curve": (_curve, {"x", "date_format"}),
         "selection": (_selection, set()),
@@ -36,6 +37,7 @@ def as_json(rows: pd.DataFrame) -> str:
 
 
 def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    """The mean and intervals at the column of x."""
     series = fit._series
     alone = len(table.names) == 1 and not table.has(series.y_label)
     name = given.get("x", table.names[0] if alone else series.x_label)
@@ -52,6 +54,7 @@ def _selection(fit: Any, table: Table, given: Given) -> pd.DataFrame:
 
 
 def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    """The true values behind new measurements, in columns named as the fitted ones were."""
     fitted = fit._result.measurements
     for option, name in ("y", fitted.label), ("subject", fitted.subjects.name):
         if name != LINE and name and table.has(name):
@@ -61,6 +64,7 @@ def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
 
 
 def _density(fit: Any, table: Table, given: Given) -> pd.DataFrame:
+    """The mean, median and interval of y, and its log density if the table has it."""
     x = _predictors(fit, table, given)
     columns = {"mean": fit.predict(x), "median": fit.quantile(x, 0.5)}
     columns["predictive_lower"], columns["predictive_upper"] = fit.interval(x, given["prob"])
@@ -89,6 +93,7 @@ def _mean_and_intervals(fit: Any, x: Any, prob: float) -> dict[str, np.ndarray]:
 
 
 def _by_line(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
+    """With a column for the line of the file. Rows with no prediction get a warning."""
     rows = pd.DataFrame(columns, table.cells.index)
     if (blank := rows["mean"].isna()).any():
         warn(

@@ -13,6 +13,8 @@ from jaxbayes.infer._engine import Engine, choose
 
 
 class State(NamedTuple):
+    """The current position, and the number of steps that the schedule has run."""
+
     position: PyTree
     steps: Int[Array, ""]
 

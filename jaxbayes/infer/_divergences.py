@@ -35,6 +35,7 @@ def expected_log(shape: ArrayLike, rate: ArrayLike) -> Array:
 
 
 def expected_log_weights(concentrations: Float[Array, " k"]) -> Float[Array, " k"]:
+    """E log of each weight under a Dirichlet distribution."""
     total = concentrations.sum()
     return expected_log(concentrations, total) - expected_log(total, total)
 

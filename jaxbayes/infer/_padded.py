@@ -1,6 +1,6 @@
 """A set of varying size in arrays of fixed size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +46,26 @@ class Padded(NamedTuple):
         return self._replace(items=jax.tree.map(write, self.items, item))
 
 
-def grow(padded: Padded, capacity: int) -> Padded:
-    """The same set with at least this capacity. Leading batch axes are kept."""
-    if capacity <= padded.capacity:
-        return padded
-    slots, axis = np.arange(capacity) % padded.capacity, np.ndim(padded.count)
-    return padded._replace(items=jax.tree.map(lambda a: a.take(slots, axis), padded.items))
+def grow(tree: PyTree, capacity: int) -> PyTree:
+    """The same pytree, with at least this capacity in each of its padded sets.
+
+    Their leading batch axes are kept.
+    """
+
+    def grow_one(node: Any) -> Any:
+        if not _is_padded(node) or capacity <= node.capacity:
+            return node
+        slots, axis = np.arange(capacity) % node.capacity, np.ndim(node.count)
+        return node._replace(items=jax.tree.map(lambda a: a.take(slots, axis), node.items))
+
+    return jax.tree.map(grow_one, tree, is_leaf=_is_padded)
+
+
+def capacity_of(tree: PyTree) -> int:
+    """The least capacity of the padded sets in a pytree, or 0 if it has none."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_padded)
+    return min((node.capacity for node in nodes if _is_padded(node)), default=0)
+
+
+def _is_padded(node: object) -> bool:
+    return isinstance(node, Padded)

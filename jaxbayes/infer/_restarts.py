@@ -1,7 +1,6 @@
 """The one restart loop: many runs of an optimiser as a single vectorised program."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,23 +28,22 @@ def batched_restarts(engine: Engine, objective: Callable[[PyTree], Float[Array, 
         engine: The optimiser of one restart.
         objective: `its state -> ` the value to maximise.
     """
-    return Engine(jax.vmap(engine.init), partial(step_restarts, engine, objective, 0))
+
+    def step(key: Array, states: PyTree) -> tuple[PyTree, Info]:
+        states, info = step_restarts(engine, 0, key, states)
+        objectives = jax.vmap(objective)(states)
+        best = jnp.argmax(jnp.where(jnp.isnan(objectives), -jnp.inf, objectives))
+        return states, Info(info, objectives, best)
+
+    return Engine(jax.vmap(engine.init), step)
 
 
 def step_restarts(
-    engine: Engine,
-    objective: Callable[[PyTree], Float[Array, ""]],
-    first: ArrayLike,
-    key: Array,
-    states: PyTree,
-) -> tuple[PyTree, Info]:
+    engine: Engine, first: ArrayLike, key: Array, states: PyTree
+) -> tuple[PyTree, PyTree]:
     """One step of the restarts numbered from `first`, which may be a part of a larger batch."""
 
-    def step_one(index: Array, state: PyTree) -> tuple[PyTree, PyTree, Array]:
-        state, info = engine.step(jax.random.fold_in(key, index), state)
-        return state, info, objective(state)
+    def step_one(index: Array, state: PyTree) -> tuple[PyTree, PyTree]:
+        return engine.step(jax.random.fold_in(key, index), state)
 
-    indices = jnp.arange(len(jax.tree.leaves(states)[0])) + first
-    states, info, objectives = jax.vmap(step_one)(indices, states)
-    best = jnp.argmax(jnp.where(jnp.isnan(objectives), -jnp.inf, objectives))
-    return states, Info(info, objectives, best)
+    return jax.vmap(step_one)(jnp.arange(len(jax.tree.leaves(states)[0])) + first, states)

@@ -45,6 +45,8 @@ class Proposal(NamedTuple):
 
 
 class State(NamedTuple):
+    """The set of features, and whatever else the model's proposals keep up to date."""
+
     features: Padded
     context: PyTree
 

@@ -9,6 +9,7 @@ ROWS = "rows"
 
 
 def shard_count() -> int:
+    """The number of devices among which the rows are dealt out."""
     return lax.axis_size(ROWS) if _sharded() else 1
 
 
@@ -20,8 +21,10 @@ def own_blocks(below: ArrayLike) -> Array:
 
 
 def across_shards(sums: PyTree) -> PyTree:
+    """Add up each device's sums over its own rows."""
     return lax.psum(sums, ROWS) if _sharded() else sums
 
 
 def _sharded() -> bool:
+    """Whether this is being traced inside a `shard_map` over rows."""
     return ROWS in jax.sharding.get_abstract_mesh().manual_axes

@@ -81,7 +81,7 @@ def tempered_smc(
             power = jnp.where(ladder > reached, ladder, 1).min()
         population, info = advance(
             key,
-            Population(*state[:3]),
+            Population(state.particles, state.log_weights, state.log_normaliser),
             _scaled(power - reached, state.log_ratios),
             lambda key, particle: move(key, particle, power),
             ess_share,
@@ -131,6 +131,7 @@ def recycled_weights(states: State) -> Float[Array, "steps particles"]:
 
 
 def effective_size(log_weights: Float[Array, " particles"]) -> Float[Array, ""]:
+    """Kish's effective sample size, from weights that need not be normalised."""
     return 1 / jnp.square(jax.nn.softmax(log_weights)).sum()
 
 
@@ -145,6 +146,7 @@ def systematic(key: Array, log_weights: Float[Array, " particles"]) -> Int[Array
 
 
 def _scaled(factor: Array, log_ratios: Array) -> Array:
+    """Their product, in which 0 times an infinity is 0."""
     return jnp.where(factor > 0, factor * log_ratios, 0)
 
 

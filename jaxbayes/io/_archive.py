@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 
 
 class Format(NamedTuple):
+    """A kind of file: its `name` in headers, the newest `version`, and what messages call it."""
+
     name: str
     version: int
     in_words: str
@@ -52,6 +54,7 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
 def write_archive(
     path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], kind: Format = FIT
 ) -> None:
+    """The whole file or none of it. The header gains the format's name and version."""
     header = {"format": kind.name, "format_version": kind.version, **header}
     with atomic_file(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("header.json", json.dumps(header, indent=1, allow_nan=False))
@@ -83,6 +86,7 @@ def read_archive(
 
 
 def damaged(path: PathLike, cause: object, kind: Format = FIT) -> Damaged:
+    """The error to raise for a file that cannot be read."""
     return Damaged(f"{path} is not a {kind.in_words}, or it is damaged ({cause}).")
 
 
@@ -90,6 +94,7 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeEr
 
 
 def _check_version(path: PathLike, header: Any, kind: Format) -> None:
+    """Refuse another format, or a newer version than this release knows."""
     if not isinstance(header, dict) or header.get("format") != kind.name:
         raise damaged(path, "its header is of another format", kind)
     version = header.get("format_version")

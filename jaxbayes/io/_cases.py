@@ -26,6 +26,7 @@ class Cases(NamedTuple):
 
 
 def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
+    """Rows that lack y are dropped. Those that lack a predictor are too, if `missing` says so."""
     frame, response = as_table("X", x), read_numbers("y", y)
     check_rows_match(x, y, len(frame), len(response))
     forced = _find_columns(list(frame.columns), () if always is None else always)
@@ -87,6 +88,7 @@ def _check_not_infinite(argument: str, table: Any, matrix: np.ndarray, names: li
 
 
 def check_rows_match(x: Any, y: Any, x_rows: int, y_rows: int, suffix: str = "") -> None:
+    """They must be as long as each other, and not indexed in different orders."""
     if x_rows != y_rows:
         raise InputError(
             f"X{suffix} has {x_rows} rows but y{suffix} has {y_rows} values. They must have the "
@@ -113,6 +115,7 @@ def _find_columns(names: list[Name], wanted: Any) -> list[Name]:
 
 
 def _refuse_or_report_labels(labels: list[Name], forced: list[Name]) -> None:
+    """Columns that only label the rows are set aside, unless they are forced in."""
     why = "most rows have text of their own"
     if needed := [name for name in labels if name in forced]:
         raise InputError(f"{in_brief(needed)} cannot be in `always`: {why}.")
@@ -120,6 +123,7 @@ def _refuse_or_report_labels(labels: list[Name], forced: list[Name]) -> None:
 
 
 def _missing_predictors(table: Any, encoding: Encoding, holes: np.ndarray) -> InputError:
+    """The error that names the columns with holes, and the first such row."""
     owners = [source.name for source in encoding.sources for _ in source.names]
     columns = list(dict.fromkeys(owners[j] for j in np.flatnonzero(holes.any(0))))
     rows = np.flatnonzero(holes.any(1))

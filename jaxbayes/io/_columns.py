@@ -70,10 +70,12 @@ def read_column(name: str, values: Any, like: Unit | None = None) -> tuple[np.nd
 
 
 def read_numbers(name: str, values: Any) -> np.ndarray:
+    """A column of real numbers, with NaN where one is missing. Dates are refused."""
     return read_column(name, values, Unit())[0]
 
 
 def column_label(values: Any, default: str) -> str:
+    """The column's own name, if it has one."""
     label = getattr(values, "name", None)
     return label if isinstance(label, str) and label else default
 
@@ -97,6 +99,7 @@ def check_same_order(first_name: str, first: Any, name: str, values: Any) -> Non
 
 
 def _as_series(name: str, values: Any) -> pd.Series:
+    """Any one-column container as a pandas series, with masked values missing."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -147,6 +150,7 @@ def _typed(name: str, values: Any) -> pd.Series:
 
 
 def is_number(value: object) -> bool:
+    """A real number, or text that reads as one."""
     if isinstance(value, str):
         try:
             float(value)
@@ -161,6 +165,7 @@ def _is_duration(value: object) -> bool:
 
 
 def _dates(name: str, series: pd.Series) -> pd.Series:
+    """NaT where a value is no date. Dates in several time zones go to UTC."""
     dated = series.where(series.map(lambda v: isinstance(v, str | datetime.date | np.datetime64)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
@@ -178,6 +183,7 @@ def _naive_utc(dates: pd.Series) -> pd.Series:
 
 
 def _unit_of(series: pd.Series) -> Unit:
+    """Dates get their earliest second as the origin."""
     if series.dtype.kind not in "mM" or series.isna().all():
         return Unit()
     resolution: Literal["us", "ns"] = "ns" if series.dt.unit == "ns" else "us"
@@ -199,6 +205,7 @@ def _timezone_name(zone: datetime.tzinfo | None) -> str | None:
 
 
 def _check_same_kind(name: str, given: Unit, wanted: Unit) -> None:
+    """New values must be of the fitted kind, and have a time zone only if that had."""
     if given.kind != wanted.kind:
         raise InputError(f"{name} must hold {wanted.kind}, but it holds {given.kind}.")
     if (given.timezone is None) != (wanted.timezone is None):

@@ -30,5 +30,6 @@ def pack_labels(key: str, labels: pd.Index) -> tuple[dict[str, Any], dict[str, n
 
 
 def unpack_labels(key: str, entry: dict[str, Any], arrays: dict[str, np.ndarray]) -> pd.Index:
+    """The inverse of `pack_labels`."""
     labels = pd.Index(entry["text"] if "text" in entry else arrays[key], name=entry["name"])
     return labels.tz_localize("UTC") if entry.get("in_utc") else labels

@@ -11,6 +11,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def read_points(name: str, values: Any) -> np.ndarray:
+    """An array of floats of any shape, with NaN where it was masked."""
     try:
         points = np.ma.filled(values, np.nan) if np.ma.isMA(values) else np.asarray(values)
         if points.dtype.kind in "cmM" or values is None:
@@ -27,6 +28,7 @@ def at_points(name: str, values: Any, function: Function) -> np.ndarray:
 
 
 def read_shares(name: str, values: Any) -> np.ndarray:
+    """The same, for probabilities from 0 to 1."""
     shares = read_points(name, values)
     if (outside := ~((shares >= 0) & (shares <= 1))).any():
         raise InputError(f"{name} must be from 0 to 1, such as 0.95; got {shares[outside][0]}.")
@@ -40,6 +42,7 @@ def at_shares(name: str, values: Any, quantile: Function) -> np.ndarray:
 
 
 def _where(usable: np.ndarray, points: np.ndarray, function: Function, others: Any) -> np.ndarray:
+    """The function's values at the usable points, and `others` at the rest."""
     found = function(points[usable] if usable.any() else np.array([0.5]))
     results = np.full((*found.shape[:-1], *points.shape), others)
     results[..., usable] = found[..., : usable.sum()]

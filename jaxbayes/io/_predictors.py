@@ -82,6 +82,7 @@ class Encoding:
 
 
 def has_names(values: Any) -> bool:
+    """Whether it is a kind of table whose columns have names."""
     fields = getattr(getattr(values, "dtype", None), "names", None)
     return isinstance(values, Mapping) or hasattr(values, "columns") or bool(fields)
 
@@ -122,6 +123,7 @@ def learn_encoding(table: pd.DataFrame, with_baseline: list[Name]) -> Encoding:
 
 
 def _as_frame(values: Any) -> pd.DataFrame:
+    """Any table as a pandas frame, without a copy where that can be avoided."""
     if isinstance(values, pd.DataFrame | pd.Series | Mapping):
         return pd.DataFrame(values)
     if hasattr(values, "get_columns"):  # Polars, whose own conversion needs PyArrow
@@ -142,6 +144,7 @@ def _as_frame(values: Any) -> pd.DataFrame:
 
 
 def _name(label: Any) -> Name:
+    """A column's name as JSON can hold it."""
     return int(label) if isinstance(label, int | np.integer) else str(label)
 
 
@@ -176,6 +179,7 @@ def _level(value: Any) -> str:
 
 
 def _encode(argument: str, source: Source, column: pd.Series) -> np.ndarray:
+    """One column of the table as numbers, or as the indicators of its levels."""
     if source.levels is None:
         return read_numbers(f"Column {source.name!r} of {argument}", column)
     missing, text = column.isna().to_numpy(), np.array([_level(value) for value in column], str)

@@ -49,16 +49,18 @@ class Summary(dict[str, Any]):
         return []
 
     def _verdict(self) -> tuple[str, list[str]]:
-        doubts = self["warnings"]
-        return "Do not rely on this fit yet:" if doubts else "Converged.", doubts
+        warnings = self["warnings"]
+        return "Do not rely on this fit yet:" if warnings else "Converged.", warnings
 
     def _rows_in_words(self) -> str:
         dropped = self["rows_dropped"]
         return f"{self['rows']} rows" + f" ({dropped} dropped)" * bool(dropped)
 
     def __repr__(self) -> str:
-        verdict, doubts = self._verdict()
-        bullets = [textwrap.fill(f"- {doubt}", 100, subsequent_indent="  ") for doubt in doubts]
+        verdict, warnings = self._verdict()
+        bullets = [
+            textwrap.fill(f"- {warning}", 100, subsequent_indent="  ") for warning in warnings
+        ]
         parts = [self._title(), "", *self._findings(), *self._run(), verdict, *bullets]
         return "\n".join(map(str, parts))
 
@@ -68,7 +70,7 @@ class Summary(dict[str, Any]):
 
 
 class Fit:
-    """`_result` has the fit's `doubts`."""
+    """`_result` has the fit's `warnings`."""
 
     _result: Any
 
@@ -78,7 +80,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """False if there is a reason to doubt the fit. `summary()` gives the reasons."""
-        return not self._result.doubts
+        return not self._result.warnings
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -93,11 +95,13 @@ def element(tag: str, text: str, attributes: str = "") -> str:
 
 
 def as_html(parts: Iterable[Part]) -> str:
+    """A paragraph for each sentence, and a table for each listing."""
     return "\n".join(element("p", p) if isinstance(p, str) else _table_html(p) for p in parts)
 
 
-def verdict_html(verdict: str, doubts: Iterable[str]) -> str:
-    items = "".join(element("li", doubt) for doubt in doubts)
+def verdict_html(verdict: str, warnings: Iterable[str]) -> str:
+    """A box that is green, or orange with a list of the warnings."""
+    items = "".join(element("li", warning) for warning in warnings)
     edge = f"border-left: 4px solid {'#c2571a' if items else '#2e7d4f'}; padding-left: 0.8em"
     return f'<div style="{edge}">{element("strong", verdict)}{items and f"<ul>{items}</ul>"}</div>'
 

@@ -18,6 +18,7 @@ def resolution(values: np.ndarray) -> float:
 
 
 def _gap_between_ties(values: np.ndarray, least: int) -> float:
+    """A value counts as shared if at least `least` rows have it."""
     levels, counts = np.unique(values, return_counts=True)
     # Rare values between heaps are ignored, or they would hide the heaps' spacing.
     around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 10), 21)

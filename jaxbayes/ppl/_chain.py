@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.infer import hmc_util
 
+from jaxbayes._compat import hmc_util
 from jaxbayes.infer._tempering import State as Ladder
 from jaxbayes.infer._tempering import parallel_tempering
-from jaxbayes.ppl._layout import Position
-from jaxbayes.ppl._nuts import ACCEPTANCE, Metric
-from jaxbayes.ppl._start import candidates, first_possible, near_zero
-from jaxbayes.ppl._sweep import Lessons, Sweep, Tuning, learn
+from jaxbayes.ppl.moves._nuts import ACCEPTANCE, Metric
+from jaxbayes.ppl.moves._sweep import AdaptationStatistics, Sweep, Tuning, adapt
+from jaxbayes.ppl.target._layout import Position
+from jaxbayes.ppl.target._start import candidates, first_possible, near_zero
 
 MASKS = "_masks"
 _ANNEALED_SHARE, _FIRST_POWER = 0.3, 0.01
@@ -49,7 +49,7 @@ class Chain:
         self.target, self.start = sweep.target, jax.jit(self._start)
         # Outside a jit, NumPyro would refuse the logits of -inf that mask a mixture's idle slots.
         self.values, self.checked = jax.jit(self._values), False
-        self._begin_nuts, self._adapt_nuts = hmc_util.warmup_adapter(
+        self._begin_nuts, self._adapt_nuts = hmc_util("warmup_adapter")(
             warmup, target_accept_prob=ACCEPTANCE
         )
 
@@ -57,10 +57,10 @@ class Chain:
         key, ladder_key, idle_key = jax.random.split(state.rng_key, 3)
         # A weak likelihood at first lets the chain shed a poor start.
         progress = (state.i + 1) / jnp.maximum(_ANNEALED_SHARE * state.warmup, 1)
-        warmth = _FIRST_POWER ** jnp.maximum(1 - progress, 0)
+        annealing = _FIRST_POWER ** jnp.maximum(1 - progress, 0)
         engine = parallel_tempering(
-            partial(self._step_rung, state, warmth),
-            lambda replica: warmth * replica[1],
+            partial(self._step_rung, state, annealing),
+            lambda replica: annealing * replica[1],
             self._powers,
             vectorise=jax.default_backend() != "cpu",
         )
@@ -94,26 +94,33 @@ class Chain:
         )
 
     def _step_rung(
-        self, state: State, warmth: Array, key: Array, replica: tuple, power: Array
+        self, state: State, annealing: Array, key: Array, replica: tuple, power: Array
     ) -> tuple[tuple, tuple]:
         rung = jax.tree.map(lambda a: a[jnp.abs(self._powers - power).argmin()], state.rungs)
         tuning, tuned = rung.tuning, state.i >= state.warmup
         if rung.adapter:
             root = jnp.sqrt(rung.adapter.inverse_mass_matrix)
             tuning = tuning._replace(metric=Metric(rung.adapter.step_size, root))
-        z, lessons = lax.scan(
-            lambda z, key: self._sweep(tuning, key, z, warmth * power, tuned),
+        z, statistics = lax.scan(
+            lambda z, key: self._sweep(tuning, key, z, annealing * power, tuned),
             replica[0],
             jax.random.split(key, self._sweeps),
         )
         if self._warmup:
-            rung = lax.cond(tuned, lambda same: same, partial(self._adapt, state, z, lessons), rung)
+            rung = lax.cond(
+                tuned, lambda same: same, partial(self._adapt, state, z, statistics), rung
+            )
         fit = self.target.density(z).log_likelihood
-        return (z, fit), (rung, lessons.transition.diverging.any())
+        return (z, fit), (rung, statistics.transition.diverging.any())
 
-    def _adapt(self, state: State, z: Position, lessons: Lessons, rung: Rung) -> Rung:
-        tuning, adapter = learn(rung.tuning, lessons, 0.1 + 2 * (1 - state.i / state.warmup)), None
+    def _adapt(
+        self, state: State, z: Position, statistics: AdaptationStatistics, rung: Rung
+    ) -> Rung:
+        tuning, adapter = (
+            adapt(rung.tuning, statistics, 0.1 + 2 * (1 - state.i / state.warmup)),
+            None,
+        )
         if rung.adapter:
-            acceptance, point = lessons.transition.acceptance, self._sweep.smooth.pack(z)[:, 0]
+            acceptance, point = statistics.transition.acceptance, self._sweep.smooth.pack(z)[:, 0]
             adapter = self._adapt_nuts(state.i, acceptance.mean(), (point,), rung.adapter)
         return Rung(tuning, adapter)

@@ -10,12 +10,12 @@ import numpyro
 from jaxtyping import Array, ArrayLike, Float
 from numpyro import distributions as dist
 
+from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer, check_probability
-from jaxbayes.models.curves._dictionary import only_wavelets, resolve_dictionary
-from jaxbayes.models.curves._kernels import Kernel
 from jaxbayes.models.curves._prior import WIDEST_WAVELET, ZETA
+from jaxbayes.models.curves.dictionary._kernels import Kernel
+from jaxbayes.models.curves.dictionary._resolve import only_wavelets, resolve_dictionary
 from jaxbayes.ppl._features import features
-from jaxbayes.ppl._target import is_traced
 
 
 def levy_curve(

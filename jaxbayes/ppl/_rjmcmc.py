@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
+from jaxbayes._compat import evaluate_now, is_single_key
 from jaxbayes._errors import InputError, check_choice, check_integer, in_brief
 from jaxbayes.ppl._chain import MASKS, Chain, State
-from jaxbayes.ppl._layout import Position
-from jaxbayes.ppl._start import check_model, near_zero
 from jaxbayes.ppl._summary import Blocks, blocks_of, warn_of_lost_priors
-from jaxbayes.ppl._sweep import Sweep
-from jaxbayes.ppl._target import Target, concretely
+from jaxbayes.ppl.moves._sweep import Sweep
+from jaxbayes.ppl.target._density import Target
+from jaxbayes.ppl.target._layout import Position
+from jaxbayes.ppl.target._start import check_model, near_zero
 
 _DEPTH, _MOST_WALKERS = 8, 3
 
@@ -67,12 +67,12 @@ class RJMCMC(MCMCKernel):
         model_kwargs: dict,
     ) -> State:
         self._warmup = num_warmup
-        chain, single = self._chain(model_args, model_kwargs), is_prng_key(rng_key)
+        chain, single = self._chain(model_args, model_kwargs), is_single_key(rng_key)
         given = _read_given(chain.target, init_params or {}, () if single else (len(rng_key),))
         if not chain.checked:
             first = given if single else {name: a[0] for name, a in given.items()}
             check_model(chain.target, partial(near_zero, given=first))
-            self._blocks, chain.checked = concretely(partial(blocks_of, chain.target)), True
+            self._blocks, chain.checked = evaluate_now(partial(blocks_of, chain.target)), True
             warn_of_lost_priors(self._blocks or {})
         return (chain.start if single else jax.vmap(chain.start))(rng_key, given)
 

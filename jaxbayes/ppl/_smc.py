@@ -11,17 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer, check_seed, warn
 from jaxbayes.infer._smc import State, systematic, tempered_smc
-from jaxbayes.ppl._births import MEMORY
-from jaxbayes.ppl._layout import Position
-from jaxbayes.ppl._nuts import ACCEPTANCE, Metric
-from jaxbayes.ppl._spread import Devices, on_local_devices
-from jaxbayes.ppl._start import check_model, from_prior
-from jaxbayes.ppl._summary import Blocks, blocks_of, capacity_doubts
-from jaxbayes.ppl._sweep import Sweep, Tuning, learn
-from jaxbayes.ppl._target import Target, is_traced
-from jaxbayes.runtime._devices import spread
+from jaxbayes.ppl._devices import Devices, on_local_devices
+from jaxbayes.ppl._summary import Blocks, blocks_of, capacity_warnings
+from jaxbayes.ppl.moves._births import MEMORY
+from jaxbayes.ppl.moves._nuts import ACCEPTANCE, Metric
+from jaxbayes.ppl.moves._sweep import Sweep, Tuning, adapt
+from jaxbayes.ppl.target._density import Target
+from jaxbayes.ppl.target._layout import Position
+from jaxbayes.ppl.target._start import check_model, from_prior
+from jaxbayes.runtime.placement._devices import shard_batch
 
 _ESS_SHARE, _MOST_STAGES, _DEPTH = 0.7, 500, 3
 _LEAST_SWEEPS, _FORGOTTEN, _STUCK = 2, 0.3, 0.9
@@ -87,24 +88,25 @@ def smc(
 
     samples, blocks, last = on_local_devices(run, jax.random.key(seed))
     evidence, reached = last.state.log_normaliser, last.state.inverse_temperature
-    doubts = {
+    warnings = {
         f"The likelihood was not fully in after {_MOST_STAGES} stages.": reached < 1,
         "The particles hardly moved at the last stage. Raise `max_sweeps` or `particles`.": (
             last.memory > _STUCK
         ),
-        **capacity_doubts(blocks, samples),
+        **capacity_warnings(blocks, samples),
     }
-    converged = jnp.isfinite(evidence) & ~jnp.array(list(doubts.values())).any()
+    converged = jnp.isfinite(evidence) & ~jnp.array(list(warnings.values())).any()
     if is_traced(evidence):
         return SMCResult(samples, evidence, converged, blocks)
     if not np.isfinite(evidence):
         raise InputError("The likelihood is 0 or infinite at the particles. Check the model.")
-    for doubt in filter(doubts.__getitem__, doubts):
-        warn(doubt)
+    for warning in filter(warnings.__getitem__, warnings):
+        warn(warning)
     return SMCResult(jax.device_get(samples), float(evidence), bool(converged), blocks)
 
 
 def _anneal(sweep: Sweep, devices: Devices, particles: int, max_sweeps: int, key: Array) -> Stage:
+    """Carry particles from the prior to the posterior, and give the last stage."""
     engine = tempered_smc(lambda p: p.log_likelihood, lambda _, p, power: p, ess_share=_ESS_SHARE)
 
     def unfinished(stage: Stage) -> Array:
@@ -131,7 +133,9 @@ def _anneal(sweep: Sweep, devices: Devices, particles: int, max_sweeps: int, key
 
     keys = jax.random.split(jax.random.fold_in(key, 0), particles)
     positions = jax.vmap(lambda key: from_prior(sweep.target, key))(keys)
-    state = engine.init(Particle(positions, jax.vmap(sweep.target.density)(positions)[1]))
+    state = engine.init(
+        Particle(positions, jax.vmap(sweep.target.density)(positions).log_likelihood)
+    )
     tuning = sweep.first_tuning(positions)
     tuning = tuning._replace(metric=_metric(sweep, tuning.metric.step_size, positions))
     return lax.while_loop(unfinished, advance, Stage(state, tuning, jnp.zeros(()), jnp.array(1)))
@@ -146,6 +150,8 @@ def _move(
     parents: Particle,
     power: Array,
 ) -> tuple[Particle, Tuning, Array]:
+    """Sweep until the particles forget their parents. Also gives a `Stage`'s tuning and memory."""
+
     def traits(particles: Particle) -> Array:
         """Signs about the median, since early log likelihoods have no variance."""
         counts = [particles.position[name].sum(1) for name in sweep.target.blocks]
@@ -158,18 +164,20 @@ def _move(
         return (done < most) & ((done < _LEAST_SWEEPS) | (memory.max() > _FORGOTTEN))
 
     def move_one(tuning: Tuning, key: Array, particle: Particle) -> tuple[Particle, Any]:
-        position, lessons = sweep(tuning, key, particle.position, power)
-        return Particle(position, sweep.target.density(position).log_likelihood), lessons
+        position, statistics = sweep(tuning, key, particle.position, power)
+        return Particle(position, sweep.target.density(position).log_likelihood), statistics
 
     def once(carry: tuple) -> tuple:
         particles, tuning, _, done = carry
         keys = jax.random.split(jax.random.fold_in(key, done), len(parents.log_likelihood))
-        particles, lessons = spread(jax.vmap(partial(move_one, tuning)), devices)(keys, particles)
+        particles, statistics = shard_batch(jax.vmap(partial(move_one, tuning)), devices)(
+            keys, particles
+        )
         step_size = tuning.metric.step_size * jnp.exp(
-            lessons.transition.acceptance.mean() - ACCEPTANCE
+            statistics.transition.acceptance.mean() - ACCEPTANCE
         )
         metric = _metric(sweep, jnp.minimum(step_size, 2), particles.position)
-        tuning = learn(tuning, lessons, jnp.array(2.0))._replace(metric=metric)
+        tuning = adapt(tuning, statistics, jnp.array(2.0))._replace(metric=metric)
         return particles, tuning, (traits(particles) * first).mean(1), done + 1
 
     first = traits(parents)

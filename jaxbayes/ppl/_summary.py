@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxbayes._errors import InputError, central_shares, in_brief, warn
-from jaxbayes.ppl._layout import Group
-from jaxbayes.ppl._target import Target
+from jaxbayes.ppl.target._density import Target
+from jaxbayes.ppl.target._layout import Group
 
 _BINDING_SHARE, _LOST_SHARE = 0.01, 0.15
 
@@ -39,6 +39,7 @@ def blocks_of(target: Target) -> Blocks:
 
 
 def warn_of_lost_priors(blocks: Blocks) -> None:
+    """For a block whose capacity cuts off much of its count's prior."""
     for name, block in blocks.items():
         if block.lost > _LOST_SHARE:
             warn(
@@ -47,7 +48,7 @@ def warn_of_lost_priors(blocks: Blocks) -> None:
             )
 
 
-def capacity_doubts(blocks: Blocks, samples: dict[str, Any]) -> dict[str, Any]:
+def capacity_warnings(blocks: Blocks, samples: dict[str, Any]) -> dict[str, Any]:
     """Messages, and whether each holds."""
     return {
         f"Over {_BINDING_SHARE:.0%} of the draws fill all {block.group.capacity} slots of "
@@ -95,9 +96,9 @@ def summarise_features(run: Any, name: str | None = None, *, prob: float = 0.9) 
     if name is None or name not in blocks:
         raise InputError(f"name must be one of the blocks {in_brief(blocks)}; got {name!r}.")
     samples = jax.device_get(run.get_samples() if hasattr(run, "sampler") else run.samples)
-    for doubt, holds in capacity_doubts({name: blocks[name]}, samples).items():
+    for warning, holds in capacity_warnings({name: blocks[name]}, samples).items():
         if holds:
-            warn(doubt)
+            warn(warning)
 
     active, columns = samples[name], {}
     for site in blocks[name].group.sites:

@@ -14,18 +14,17 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.infer import SVI, Trace_ELBO, init_to_sample
-from numpyro.infer.autoguide import AutoGuide, AutoGuideList
+from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.svi import SVIState
-from numpyro.primitives import Messenger
 
+from jaxbayes._compat import is_traced, unused_copy
 from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, warn
 from jaxbayes.infer._engine import Engine
 from jaxbayes.infer._restarts import step_restarts
+from jaxbayes.ppl._devices import Devices, on_local_devices
 from jaxbayes.ppl._features import subset_of
-from jaxbayes.ppl._layout import first_trace
-from jaxbayes.ppl._spread import Devices, on_local_devices
-from jaxbayes.ppl._target import is_traced
-from jaxbayes.runtime._devices import spread
+from jaxbayes.ppl.target._layout import first_trace
+from jaxbayes.runtime.placement._devices import shard_batch
 
 _LEARNING_RATE, _JITTER, _FINAL_DRAWS = 0.1, 2.0, 1000
 _ANNEALED_SHARE, _FIRST_POWER = 0.4, 0.01
@@ -40,6 +39,8 @@ class SVIResult(NamedTuple):
 
 
 class Descent(NamedTuple):
+    """One restart's optimiser, with its latest loss."""
+
     state: SVIState
     loss: Float[Array, ""]
     steps: Array
@@ -83,7 +84,7 @@ def svi(
         )
     _refuse_blocks(partial(model, *args, **kwargs))
     if is_traced((args, kwargs)):
-        guide = _unused_copy(guide)
+        guide = unused_copy(guide)
     base, key = SVI(model, guide, optimiser, Trace_ELBO()), jax.random.key(seed)
     first = base.init(key, *args, **kwargs)
 
@@ -104,14 +105,14 @@ def svi(
     def descend(keys: Array, numbers: Array, states: SVIState) -> tuple[SVIState, Array, Array]:
         """Some consecutive restarts: their last states, their ELBOs then, and at every step."""
         engine = Engine(lambda state: Descent(state, jnp.zeros(()), jnp.array(0)), update)
-        step = partial(step_restarts, engine, lambda descent: -descent.loss, numbers[0])
-        ends, info = lax.scan(lambda s, key: step(key, s), jax.vmap(engine.init)(states), keys)
-        return ends.state, jax.vmap(final_elbo)(ends.state), info.objectives.T
+        step = partial(step_restarts, engine, numbers[0])
+        ends, losses = lax.scan(lambda s, key: step(key, s), jax.vmap(engine.init)(states), keys)
+        return ends.state, jax.vmap(final_elbo)(ends.state), -losses.T
 
     def run(key: Array, devices: Devices) -> tuple[dict[str, Array], Array, Array]:
         keys = jax.random.split(key, restarts + steps)
         starts = jnp.arange(restarts), _starts(base, first, keys[:restarts], args, kwargs)
-        ends, elbos, traces = spread(partial(descend, keys[restarts:]), devices)(*starts)
+        ends, elbos, traces = shard_batch(partial(descend, keys[restarts:]), devices)(*starts)
         best = jnp.argmax(jnp.where(jnp.isfinite(elbos), elbos, -jnp.inf))
         params = base.get_params(jax.tree.map(lambda a: a[best], ends))
         return params, elbos, jnp.isfinite(elbos[best]) & ~_rising(traces[best])
@@ -126,7 +127,9 @@ def svi(
     return SVIResult(params, np.asarray(elbos), bool(converged))
 
 
-class _Temper(Messenger):
+class _Temper(handlers.Messenger):
+    """Raises the likelihood of every observed site to a power."""
+
     def __init__(self, model: Callable[..., Any], power: Array) -> None:
         super().__init__(model)
         self.power = power
@@ -137,10 +140,11 @@ class _Temper(Messenger):
 
 
 def _starts(base: SVI, first: SVIState, keys: Array, args: tuple, kwargs: dict) -> SVIState:
+    """A state for each restart, as `svi` describes them."""
     automatic = isinstance(base.guide, AutoGuide)
 
     def fresh(key: Array, from_prior: bool) -> dict[str, Any]:
-        guide = _unused_copy(base.guide)
+        guide = unused_copy(base.guide)
         if from_prior:
             guide.init_loc_fn = init_to_sample  # type: ignore[attr-defined]
         state = SVI(base.model, guide, base.optim, base.loss).init(key, *args, **kwargs)
@@ -169,17 +173,6 @@ def _starts(base: SVI, first: SVIState, keys: Array, args: tuple, kwargs: dict) 
         return first._replace(optim_state=base.optim.init(params))
 
     return jax.vmap(start)(jnp.arange(len(keys)), keys)
-
-
-def _unused_copy(guide: Callable[..., Any]) -> Callable[..., Any]:
-    """An autoguide remembers the values that it first started from."""
-    if not isinstance(guide, AutoGuide):
-        return guide
-    copied = copy.copy(guide)
-    copied.prototype_trace = None
-    if isinstance(guide, AutoGuideList):
-        copied._guides = [_unused_copy(part) for part in guide]
-    return copied
 
 
 def _rising(elbos: Float[Array, " steps"]) -> Array:

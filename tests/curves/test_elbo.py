@@ -10,13 +10,13 @@ from helpers import only_quick
 from scipy import stats
 
 from jaxbayes.infer import Padded
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._data import Scaling, device_data, read_series
 from jaxbayes.models.curves._model import FREE, Feature, Parameters, log_density
 from jaxbayes.models.curves._prior import make_prior
-from jaxbayes.models.curves._series import Scaling, device_data, read_series
-from jaxbayes.models.curves._variational import ascent, family, grid, search
-from jaxbayes.models.curves._variational.draws import joint_coefficients
-from jaxbayes.models.curves._variational.family import Approximation, Factor, Gamma
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.variational import _ascent, _family, _grid, _search
+from jaxbayes.models.curves.variational._draws import joint_coefficients
+from jaxbayes.models.curves.variational._family import Approximation, Factor, Gamma
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 KERNELS = resolve_dictionary(["haar", "laplace", "step", "sym4"])
@@ -58,7 +58,7 @@ def make_case(name):
 
 @partial(jax.jit, static_argnums=0)
 def elbo(noise, data, prior, q):
-    return family.elbo(noise, data, prior, q, family.misfit_of(KERNELS, data, q))
+    return _family.elbo(noise, data, prior, q, _family.misfit_of(KERNELS, data, q))
 
 
 def monte_carlo_elbo(noise, data, prior, q, size=40_000):
@@ -130,30 +130,30 @@ def test_the_estimate_catches_the_thesis_leaving_out_the_variance_of_the_kernel(
     each = q.features.items
 
     def as_printed():
-        means = family.average(each, family.shapes(KERNELS, each.centre, each.log_width, data.x))
+        means = _family.average(each, _family.shapes(KERNELS, each.centre, each.log_width, data.x))
         variance = q.intercept_variance + (each.variance[:, None] * means**2)[:COUNT].sum(0)
-        return family.elbo(*case, family.misfit_of(KERNELS, data, q)._replace(variance=variance))
+        return _family.elbo(*case, _family.misfit_of(KERNELS, data, q)._replace(variance=variance))
 
     estimate, error = monte_carlo_elbo(*case)
     assert jax.jit(as_printed)() > estimate + 20 * error
 
 
 def curve_of(noise, data, prior, q):
-    given = family.expected(noise, data, prior, q)
-    residuals = given.whiten(family.misfit_of(KERNELS, data, q).mean)
-    return given, ascent.Curve(q.features, q.intercept_mean, residuals)
+    given = _family.expected(noise, data, prior, q)
+    residuals = given.whiten(_family.misfit_of(KERNELS, data, q).mean)
+    return given, _ascent.Curve(q.features, q.intercept_mean, residuals)
 
 
 def coordinate_updates(noise, data, prior):
     def one_feature(update, q, slot):
         given, curve = curve_of(noise, data, prior, q)
         old = q.features.get(slot)
-        values = [given.whiten(a) for a in family.shapes(KERNELS, *old[:2], data.x)]
+        values = [given.whiten(a) for a in _family.shapes(KERNELS, *old[:2], data.x)]
         new, _ = update(given, values, old, curve.residuals)
         return q._replace(features=q.features.put(slot, new))
 
     def whole_curve(q, slot):
-        curve, variance = ascent.update_curve(
+        curve, variance = _ascent.update_curve(
             KERNELS, data.x, prior, *curve_of(noise, data, prior, q)
         )
         return q._replace(
@@ -161,10 +161,12 @@ def coordinate_updates(noise, data, prior):
         )
 
     return [
-        partial(one_feature, ascent.update_kernel),
-        partial(one_feature, ascent.update_coefficient),
-        lambda q, _: ascent.update_noise(noise, data, prior, q, family.misfit_of(KERNELS, data, q)),
-        lambda q, _: ascent.update_hyperparameters(prior, q),
+        partial(one_feature, _ascent.update_kernel),
+        partial(one_feature, _ascent.update_coefficient),
+        lambda q, _: _ascent.update_noise(
+            noise, data, prior, q, _family.misfit_of(KERNELS, data, q)
+        ),
+        lambda q, _: _ascent.update_hyperparameters(prior, q),
         whole_curve,
     ]
 
@@ -201,8 +203,8 @@ def nudged(q):
 def test_a_moves_gain_is_the_change_in_the_elbo(name):
     noise, data, prior, q = make_case(name)
     given, curve = curve_of(noise, data, prior, q)
-    propose = jax.jit(partial(search.propose, KERNELS, data, prior, given))
-    randomness, counts = grid.draw_randomness(KERNELS, jax.random.key(0), 60), set()
+    propose = jax.jit(partial(_search.propose, KERNELS, data, prior, given))
+    randomness, counts = _grid.draw_randomness(KERNELS, jax.random.key(0), 60), set()
     for i in range(60):
         moved, gain = propose(jax.tree.map(lambda a, i=i: a[i], randomness), curve, 5.0)
         after = q._replace(features=moved.features, intercept_mean=moved.intercept)

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxbayes as jb
-from jaxbayes.models.curves._series import padded_size, read_series
+from jaxbayes.models.curves._data import padded_size, read_series
 
 pytestmark = pytest.mark.quick
 X, Y = list(range(8)), [1.0, 3, 2, 5, 4, 6, 8, 7]

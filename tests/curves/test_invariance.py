@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import only_quick, z_score
+from helpers import only_quick, run_chains, z_score
 from scipy import stats
 
 from jaxbayes.infer import Padded, _reversible_jump
-from jaxbayes.models.curves import _boxes, _guided, _moves, _window
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._data import Scaling, device_data, read_series
 from jaxbayes.models.curves._model import FREE, Feature, feature_sum
 from jaxbayes.models.curves._prior import (
     SHARE_ON_DATA,
@@ -25,10 +24,11 @@ from jaxbayes.models.curves._prior import (
     centre_quantile,
     make_prior,
 )
-from jaxbayes.models.curves._sampler import CurveSampler, Problem
-from jaxbayes.models.curves._series import Scaling, device_data, read_series
-from jaxbayes.runtime._chains import Chains, run_chains
-from jaxbayes.runtime._compile import compile_for_cpu
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.rjmcmc import _boxes, _guided, _moves, _window
+from jaxbayes.models.curves.rjmcmc._sampler import CurveSampler, Problem
+from jaxbayes.runtime._jobs import Chains
+from jaxbayes.runtime.placement._compile import compile_for_cpu
 
 KERNELS, WAVELETS = resolve_dictionary("kernels"), resolve_dictionary("wavelets")
 X = np.array([0, 1, 2, 3, 3, 4, 5, 7, 8, 12, 13, 20]) / 20
@@ -43,7 +43,7 @@ class Fault(IntEnum):
     GUIDED_BIRTH_AS_PRIOR = 2
     WINDOW_IGNORED = 3
     SPLIT_AS_SYMMETRIC = 4
-    REHANG_AS_SYMMETRIC = 5
+    EDGE_MOVE_AS_SYMMETRIC = 5
 
 
 def as_symmetric(move):
@@ -64,7 +64,7 @@ WRONG_FORMULAS = {
     Fault.GUIDED_BIRTH_AS_PRIOR: (_guided, "log_prior_over_placement", lambda *_: 0.0),
     Fault.WINDOW_IGNORED: (_window, "_draws_between", lambda numbers, start, stop: 1 + 0 * start),
     Fault.SPLIT_AS_SYMMETRIC: (_boxes, "split_or_merge", as_symmetric(_boxes.split_or_merge)),
-    Fault.REHANG_AS_SYMMETRIC: (_boxes, "rehang", as_symmetric(_boxes.rehang)),
+    Fault.EDGE_MOVE_AS_SYMMETRIC: (_boxes, "move_edge", as_symmetric(_boxes.move_edge)),
 }
 
 
@@ -329,6 +329,8 @@ def test_box_moves_keep_the_prior(drift_under_box_moves):
     assert drift_under_box_moves(Fault.NONE) == {}
 
 
-@pytest.mark.parametrize("fault", [Fault.SPLIT_AS_SYMMETRIC, Fault.REHANG_AS_SYMMETRIC], ids=repr)
+@pytest.mark.parametrize(
+    "fault", [Fault.SPLIT_AS_SYMMETRIC, Fault.EDGE_MOVE_AS_SYMMETRIC], ids=repr
+)
 def test_a_box_move_taken_for_symmetric_loses_the_prior(drift_under_box_moves, fault):
     assert drift_under_box_moves(fault)

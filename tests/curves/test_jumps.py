@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from jaxbayes.models.curves._jumps import find_jumps
-from jaxbayes.models.curves._kernels import BUILT_IN
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
+from jaxbayes.models.curves.dictionary._kernels import BUILT_IN
+from jaxbayes.models.curves.report._jumps import find_jumps
 
 pytestmark = pytest.mark.quick
 

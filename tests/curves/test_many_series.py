@@ -57,7 +57,7 @@ def test_bad_series_are_reported_and_the_others_fitted(monkeypatch):
             raise np.linalg.LinAlgError("singular")
         return []
 
-    monkeypatch.setattr(_inference, "find_doubts", fragile)
+    monkeypatch.setattr(_inference, "find_warnings", fragile)
     (x, short), (y, breaks) = many([50, 44])
     ys = [y, y[:3], ["a"] * 50, np.where(x == 3, np.nan, y), None, 0 * y, breaks]
     with pytest.warns(jb.FitWarning) as caught:
@@ -112,7 +112,7 @@ def test_working_memory_does_not_grow_with_the_series_and_keeps_to_its_budget():
     assert working_memory(40, max_megabytes=16) < 1.3 * working_memory(8, max_megabytes=16) < 16e6
     with watching() as batches:
         jb.fit_curves(*many([50] * 3), **TINY | {"draws": 200}, max_megabytes=1)
-    problems = [lanes[0].problem.host.data.y[0] for lanes in batches]
+    problems = [chunks[0].problem.host.data.y[0] for chunks in batches]
     assert np.count_nonzero(np.diff(problems)) == 2
 
 

@@ -71,9 +71,12 @@ def test_known_noise_that_is_right_raises_no_doubt():
 
 @pytest.mark.parametrize("noise", ["student", "ar1"])
 def test_tempering_leaves_the_posterior_as_it_is(noise):
-    x, y = X[140:160], (TRUTH / 2 + WANDERING)[140:160]
+    # Rough noise and few features keep the curve from passing through every point. Chains that
+    # do so linger there, which makes both the swap rate and the standard errors erratic.
+    x, y = X[140:160], (TRUTH / 2 + WANDERING + WHITE[::-1] / 2)[140:160]
+    options = {"max_features": 8, "warmup": 200, "draws": 1000, "thin": 4}
     plain, tempered = (
-        jb.fit_curve(x, y, noise=noise, temperatures=ladder, warmup=200, draws=1000, thin=4)
+        jb.fit_curve(x, y, noise=noise, temperatures=ladder, **options)
         for ladder in ([1], [1, 1.2, 1.45])
     )
     assert min(tempered.summary()["sampler"]["swap_acceptance"]) > 0.1

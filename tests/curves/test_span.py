@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbayes.models.curves import _span
-from jaxbayes.models.curves._span import COLUMNS, Swap
+from jaxbayes.models.curves.rjmcmc import _span
+from jaxbayes.models.curves.rjmcmc._span import COLUMNS, Swap
 
 X = np.linspace(0, 1, 90)
 add, remove, try_swaps = map(jax.jit, (_span.add, _span.remove, _span.try_swaps))

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lowered
+from helpers import lowered, run_chains
 from scipy import stats
 
 from jaxbayes.infer import Move, Padded
 from jaxbayes.infer._reversible_jump import State, log_poisson_ratio
-from jaxbayes.models.curves import _block, _moves, _noise, _window
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves import _noise
+from jaxbayes.models.curves._data import Scaling, device_data, read_series
 from jaxbayes.models.curves._model import Feature, feature_sum, log_density
 from jaxbayes.models.curves._prior import log_centre_density, make_prior
-from jaxbayes.models.curves._sampler import CurveSampler, Problem
-from jaxbayes.models.curves._series import Scaling, device_data, read_series
-from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.rjmcmc import _block, _moves, _window
+from jaxbayes.models.curves.rjmcmc._sampler import CurveSampler, Problem
+from jaxbayes.runtime._jobs import Chains
 
 KERNELS = resolve_dictionary("kernels")
 NOISES = ["gaussian", "student", "ar1"]

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from curve_accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_signal
-from curve_real_data import well_log_f1
-from signals import f1_score
+from benchmarks.curves.accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_signal
+from benchmarks.curves.real_data import well_log_f1
+from benchmarks.problems.signals import f1_score
+from benchmarks.timing import peak_gigabytes
 from statsmodels.datasets import nile
-from timing import peak_gigabytes
 
 # CI guards each study with shorter chains or fewer seeds, at the study's own thresholds.
 SHORT = {"warmup": 600, "thin": 2}

@@ -7,16 +7,17 @@ import chex
 import numpy as np
 import pandas as pd
 import pytest
-from curve_accuracy import noise_series_with_jumps, quiet_fit
+from benchmarks.curves.accuracy import noise_series_with_jumps, quiet_fit
+from benchmarks.problems.signals import simulate
 from helpers import BRIEF, compilations, lowered
 from scipy.signal import lfilter
-from signals import simulate
 
 import jaxbayes as jb
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._data import Scaling, device_data, read_series
 from jaxbayes.models.curves._prior import make_prior
-from jaxbayes.models.curves._series import Scaling, device_data, read_series
-from jaxbayes.models.curves._variational.optimiser import CurveOptimiser, Problem
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.variational._optimiser import CurveOptimiser, Problem
+from jaxbayes.runtime._restarts import Batch
 
 variational = partial(quiet_fit, method="variational")
 
@@ -130,7 +131,7 @@ def program_of(dictionary, noise, cauchy, rows, capacity):
     prior = make_prior("default", x, y, noise, known_noise=False)
     problem = Problem(device_data(read_series(x, y), Scaling(0, 1, 0, 1)), prior, np.ones(3))
     optimiser = CurveOptimiser(resolve_dictionary(dictionary), noise, cauchy)
-    return lowered(optimiser, problem, optimiser.init(problem, capacity, 4))
+    return lowered(optimiser, problem, Batch(0, optimiser.init(problem, capacity, 4)))
 
 
 @pytest.mark.parametrize("model", [("kernels", "ar1", False), ("wavelets", "student", True)])

@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import pywt
-from curve_accuracy import quiet_fit
+from benchmarks.curves.accuracy import quiet_fit
+from benchmarks.curves.wavelet_accuracy import SETTINGS, best_shrinkage, score_setting
+from benchmarks.problems.signals import simulate
 from helpers import BRIEF
-from signals import simulate
-from wavelet_accuracy import SETTINGS, best_shrinkage, score_setting
 
 import jaxbayes as jb
-from jaxbayes.models.curves._wavelets import BINARY_DIGITS, FAMILIES, tabulate
+from jaxbayes.models.curves.dictionary._wavelets import BINARY_DIGITS, FAMILIES, tabulate
 
 
 @pytest.mark.quick

@@ -3,24 +3,21 @@
 import jax
 import numpy as np
 import pytest
-from densities import BIMODAL, TWO_MODE_ERROR
+from benchmarks.problems.densities import BIMODAL, TWO_MODE_ERROR
 from helpers import is_within_error, objectives_of
 from scipy import special, stats
 
-from jaxbayes.models.deconvolution import (
-    _collapsed,
-    _mean_field,
-    _quadrature,
-    _search,
-)
-from jaxbayes.models.deconvolution import _conjugate as conjugate
 from jaxbayes.models.deconvolution._binning import likelihood_blocks
-from jaxbayes.models.deconvolution._input import read_measurements
-from jaxbayes.models.deconvolution._mixture_error_factor import basis
 from jaxbayes.models.deconvolution._model import Prior
 from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._settings import Settings
-from jaxbayes.models.deconvolution._standardise import standardise
+from jaxbayes.models.deconvolution.collapsed import _ascent, _stochastic
+from jaxbayes.models.deconvolution.conjugate import _mixture as conjugate
+from jaxbayes.models.deconvolution.data._input import read_measurements
+from jaxbayes.models.deconvolution.data._standardise import standardise
+from jaxbayes.models.deconvolution.mean_field import _optimiser
+from jaxbayes.models.deconvolution.mean_field._mixture_error_factor import basis
+from jaxbayes.models.deconvolution.quadrature import _newton, _search
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 DRAWS, SUBJECTS = 20_000, 30
@@ -104,7 +101,7 @@ def error_terms(rng, error, estimated, q, z):
 def mean_field(error, known, anneal=False):
     data = simulated([1, 4, 3], known, error)
     options = Settings(error, "mean-field", 0, "constant", 3, anneal, 1, 1, 1)
-    optimiser, problem, (start,) = _mean_field.set_up(data, options)
+    optimiser, problem, (start,) = _optimiser.set_up(data, options)
     return data.subjects, optimiser, problem._replace(prior=PRIOR), start
 
 
@@ -149,7 +146,7 @@ def test_annealed_mean_field_rises_at_each_temperature():
 def collapsed(cooling=0):
     subjects = simulated([1], "shared").subjects
     start = conjugate.random_members(np.random.default_rng(0), subjects, 3, 3)
-    return _collapsed.Problem(
+    return _ascent.Problem(
         np.ones(SUBJECTS), subjects.y, PRIOR, 1 / subjects.variances[0], cooling
     ), start
 
@@ -157,12 +154,12 @@ def collapsed(cooling=0):
 @pytest.mark.quick
 def test_collapsed():
     problem, start = collapsed()
-    objectives, state = objectives_of(_collapsed.Collapsed(), problem, start, 60)
+    objectives, state = objectives_of(_ascent.Collapsed(), problem, start, 60)
     assert never_falls(objectives)
     q = conjugate.posterior(PRIOR, state.position)
     *drawn, ratio = mixture_and_log_ratio(np.random.default_rng(1), q, problem.ceiling)
     estimates = ratio + with_labels(mixture_terms(problem.y, *drawn))
-    _, elbo = jax.jit(_collapsed.update)(problem, None, state.position, 60)
+    _, elbo = jax.jit(_ascent.update)(problem, None, state.position, 60)
     assert is_within_error(estimates, elbo)
 
 
@@ -184,26 +181,26 @@ def test_tempering_raises_the_factors_to_a_power():
 def test_stochastic_steps_end_near_the_full_fit():
     problem, start = collapsed()
     rows = np.arange(SUBJECTS)
-    batches = _collapsed.Minibatches(
+    batches = _stochastic.Minibatches(
         problem.y, rows, rows * 0 + 1, SUBJECTS, PRIOR, problem.ceiling
     )
-    _, full = objectives_of(_collapsed.Collapsed(), problem, start, 300)
-    _, noisy = objectives_of(_collapsed.Stochastic(), batches, start, 4000)
-    elbo = jax.jit(_collapsed.update)(problem, None, noisy.position, 0)[1]
+    _, full = objectives_of(_ascent.Collapsed(), problem, start, 300)
+    _, noisy = objectives_of(_stochastic.Stochastic(), batches, start, 4000)
+    elbo = jax.jit(_ascent.update)(problem, None, noisy.position, 0)[1]
     assert float(elbo) == pytest.approx(full.objective, abs=0.05)
     assert noisy.position.count.sum() == pytest.approx(SUBJECTS)
 
 
 def quadrature(error="gaussian"):
     subjects = simulated([1], "per row", error).subjects
-    problem = _quadrature.Problem(likelihood_blocks(subjects, Noise(error)), PRIOR, np.zeros(4))
+    problem = _newton.Problem(likelihood_blocks(subjects, Noise(error)), PRIOR, np.zeros(4))
     start = _search.starting_position(np.array([[0.5, -1, 0.7], [0.5, 1, 0.7]]), 3, subjects)
     return subjects, problem, start
 
 
 def elbo_after(steps, problem, factors):
-    moved = _quadrature._moved(factors, steps.reshape(3, 6))
-    return _quadrature._compare(problem, jax.tree.map(lambda a: a[None], moved))[0]
+    moved = _newton._moved(factors, steps.reshape(3, 6))
+    return _newton._compare(problem, jax.tree.map(lambda a: a[None], moved))[0]
 
 
 elbo_slopes = jax.jit(jax.grad(elbo_after))
@@ -212,7 +209,7 @@ elbo_slopes = jax.jit(jax.grad(elbo_after))
 @pytest.mark.quick
 def test_quadrature():
     subjects, problem, start = quadrature()
-    objectives, state = objectives_of(_quadrature.Newton(), problem, start, 25)
+    objectives, state = objectives_of(_newton.Newton(), problem, start, 25)
     # It refuses any step that would fall. So the test is that it takes steps, and to a maximum.
     assert np.diff(objectives[:3]).min() > 0
     assert objectives[-1] > objectives[0] + 0.5
@@ -236,7 +233,7 @@ def test_quadrature():
 def test_the_newton_derivatives_match_autodiff():
     _, problem, start = quadrature()
     at = np.zeros(18), problem, start.factors
-    gradient, curvature = jax.jit(_quadrature._derivatives)(problem, start.factors)
+    gradient, curvature = jax.jit(_newton._derivatives)(problem, start.factors)
     np.testing.assert_allclose(gradient, elbo_slopes(*at), atol=1e-8)
     exact = np.ix_(*[[1, 2, 3, 4, 5, 7, 8, 9, 10, 11]] * 2)
     hessian = np.array(jax.jit(jax.hessian(elbo_after))(*at))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from densities import CASES, squared_error
+from benchmarks.problems.densities import CASES, squared_error
 from helpers import compilations, only_quick
 from scipy import stats
 

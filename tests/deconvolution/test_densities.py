@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from jaxbayes.io._rounding import resolution
-from jaxbayes.models.deconvolution import _truncated_gamma
 from jaxbayes.models.deconvolution._binning import binned, likelihood_blocks
 from jaxbayes.models.deconvolution._denoise import denoise
 from jaxbayes.models.deconvolution._density import normalised
 from jaxbayes.models.deconvolution._model import log_normal_laplace
 from jaxbayes.models.deconvolution._noise import Noise
-from jaxbayes.models.deconvolution._subjects import Subjects
+from jaxbayes.models.deconvolution.conjugate import _truncated_gamma
+from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("unoptimised")]
 SHAPES, RATES = [0.05, 0.6, 3, 40, 2e3, 5e5], [1e-3, 0.1, 3, 45, 1990, 5e5, 1e9]

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from deconvolution_accuracy import study
-from densities import BIMODAL, single, squared_error
+from benchmarks.deconvolution.accuracy import study
+from benchmarks.problems.densities import BIMODAL, single, squared_error
 
 import jaxbayes as jb
 

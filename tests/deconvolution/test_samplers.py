@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxbayes.models.deconvolution import _gibbs, _quadrature, _refine
 from jaxbayes.models.deconvolution._model import GaussianError, Prior
-from jaxbayes.models.deconvolution._rows import Rows
-from jaxbayes.models.deconvolution._variance_curve import Spline
+from jaxbayes.models.deconvolution.data._rows import Rows
+from jaxbayes.models.deconvolution.gibbs import _sampler
+from jaxbayes.models.deconvolution.gibbs._variance_curve import Spline
+from jaxbayes.models.deconvolution.quadrature import _newton, _refine
 
 CHAINS, STEPS, SLOTS = 4000, 40, 3
 PRIOR = Prior(shape=3.0, rate=1.5, mean_count=0.8, concentration=1.2)
@@ -19,7 +20,7 @@ OWNERS, SDS = np.array([0, 0, 0, 1, 1, 2, 3, 3]), np.array([0.5, 0.8, 0.3, 1, 0.
 def mixtures_from_prior(rng):
     variances = PRIOR.rate / rng.gamma(PRIOR.shape, size=(CHAINS, SLOTS))
     means = rng.normal(0, (variances / PRIOR.mean_count) ** 0.5)
-    return _gibbs.Mixture(
+    return _sampler.Mixture(
         rng.dirichlet(np.full(SLOTS, PRIOR.concentration), CHAINS), means, variances
     )
 
@@ -38,7 +39,7 @@ def from_prior(rng, spline, estimated):
         terms[:, 1:].cumsum(1).cumsum(1) * np.diff(spline.knots[:2]).sum(), ((0, 0), (1, 0))
     )
     heights += terms[:, :1] - heights.mean(1, keepdims=True)
-    return _gibbs.State(mixture, labels, rng.normal(means, variances**0.5), estimated * heights)
+    return _sampler.State(mixture, labels, rng.normal(means, variances**0.5), estimated * heights)
 
 
 def measured(key, state, spline, laplace):
@@ -77,12 +78,12 @@ def features(state):
 )
 def test_gibbs_passes_geweke(laplace, estimated, knots):
     spline = Spline(np.linspace(-1.5, 1.5, knots), line_sd=0.4, bend_shape=4.0, bend_rate=0.5)
-    sampler, rng = _gibbs.Gibbs(laplace, estimated), np.random.default_rng(0)
+    sampler, rng = _sampler.Gibbs(laplace, estimated), np.random.default_rng(0)
 
     def step(state, key):
         data_key, step_key = jax.random.split(key)
         rows = measured(data_key, state, spline, laplace)
-        problem = _gibbs.Problem(rows, PRIOR, spline._replace(knots=jnp.asarray(spline.knots)))
+        problem = _sampler.Problem(rows, PRIOR, spline._replace(knots=jnp.asarray(spline.knots)))
         state, _ = sampler.step(problem, step_key, state._replace(shift=state.shift - rows.means))
         return state._replace(shift=state.shift + rows.means), None
 
@@ -113,7 +114,7 @@ def test_the_hamiltonian_step_passes_geweke():
         blocks = GaussianError(jnp.ones((2, 4)), y.reshape(2, 4), SDS.reshape(2, 4) ** 2)
         walker = _refine.Walker(point, active, root, 0.6, _refine.WARMUP)
         return _refine.transition(
-            _quadrature.Problem(blocks, PRIOR, None), step_key, walker
+            _newton.Problem(blocks, PRIOR, None), step_key, walker
         ).point, None
 
     start, keys = points(), jax.random.split(jax.random.key(0), (CHAINS, STEPS))

@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conditionals import crossing
+from benchmarks.problems.conditionals import crossing
 from helpers import is_within_error, lowered_ascent, objectives_of, only_quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxbayes.io._cases import read_cases
-from jaxbayes.models.density_regression._ascent import FullPasses, Minibatches
-from jaxbayes.models.density_regression._bounds import BOUNDS
-from jaxbayes.models.density_regression._factors import divergence, inverted, moved
+from jaxbayes.models.density_regression._data import standardise
 from jaxbayes.models.density_regression._model import log_joint
-from jaxbayes.models.density_regression._search import problem_of
-from jaxbayes.models.density_regression._standardise import standardise
-from jaxbayes.models.density_regression._starts import Starts
-from jaxbayes.models.density_regression._sums import sums_over
-from jaxbayes.runtime._ascents import take
+from jaxbayes.models.density_regression.variational._ascent import FullPasses, Minibatches
+from jaxbayes.models.density_regression.variational._bounds import BOUNDS
+from jaxbayes.models.density_regression.variational._factors import divergence, inverted, moved
+from jaxbayes.models.density_regression.variational._search import problem_of
+from jaxbayes.models.density_regression.variational._starts import Starts
+from jaxbayes.models.density_regression.variational._sums import sums_over
+from jaxbayes.runtime._trees import take
 
 ROWS = 300
 

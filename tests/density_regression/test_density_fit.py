@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from conditionals import three_experts
-from density_accuracy import linear_gaussian
+from benchmarks.density_regression.accuracy import linear_gaussian
+from benchmarks.problems.conditionals import three_experts
 from helpers import compilations
 from scipy import stats
 

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from conditionals import GATES, LINES, SDS, crossing, three_experts
-from density_accuracy import TABLES, folds, held_out, linear_gaussian
+from benchmarks.density_regression.accuracy import TABLES, folds, held_out, linear_gaussian
+from benchmarks.problems.conditionals import GATES, LINES, SDS, crossing, three_experts
 
 import jaxbayes as jb
 

@@ -12,14 +12,15 @@ from jaxbayes.infer._divergences import (
     expected_log_weights,
     gamma_divergence,
 )
-from jaxbayes.runtime._ascents import run_ascents
+from jaxbayes.runtime._ascents import Ascent, run_ascents
+from jaxbayes.runtime._plans import run_plan
 
 pytestmark = pytest.mark.quick
 SHAPES = np.array([0.01, 0.3, 1, 5.9, 6.1, 40, 3e3, 5e6])
 
 
 @dataclass(frozen=True)
-class Halving:
+class Halving(Ascent):
     def engine(self, least_steps):
         def update(key, x, steps):
             return x / 2, -jnp.abs(x / 2)
@@ -27,21 +28,25 @@ class Halving:
         return ascent(update, tolerance=0.01, patience=2, least_steps=least_steps)
 
 
+def halve(*arguments, **options):
+    return run_plan(run_ascents(Halving(), *arguments, seed=0, **options))
+
+
 def test_each_restart_stops_by_itself_however_the_run_is_divided():
     starts = np.array([1.0, 1024.0, np.nan, 0.0])
-    ends = run_ascents(Halving(), 0, starts, seed=0, max_steps=100)
+    ends = halve(0, starts, max_steps=100)
     assert ends.settled.all()
     assert ends.steps[1] == ends.steps[0] + 10
     np.testing.assert_array_equal(ends.position, starts / 2.0**ends.steps)
     assert ends.position[0] == 2**-10
-    divided = run_ascents(Halving(), 0, starts, seed=0, max_steps=100, batches=2, stretch=3)
+    divided = halve(0, starts, max_steps=100, batches=2, round_steps=3)
     np.testing.assert_array_equal(divided.position, ends.position)
 
 
 def test_the_limits_on_steps_hold():
     starts = np.array([1.0, 1024.0, 2.0, 0.0])
-    assert (run_ascents(Halving(), 30, starts, seed=0, max_steps=100).steps == 32).all()
-    cut = run_ascents(Halving(), 0, starts, seed=0, max_steps=5)
+    assert (halve(30, starts, max_steps=100).steps == 32).all()
+    cut = halve(0, starts, max_steps=5)
     np.testing.assert_array_equal(cut.settled, [False, False, False, True])
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from jaxbayes.infer import recycled_weights, tempered_smc
 from jaxbayes.infer._smc import systematic
-from jaxbayes.models.selection._quadratic import gibbs_sweep, log_mass, log_mass_of_distinct
+from jaxbayes.models.selection.svi._quadratic import gibbs_sweep, log_mass, log_mass_of_distinct
 
 pytestmark = pytest.mark.quick
 BITS, PARTICLES, RUNS, STEPS = 12, 400, 60, 10

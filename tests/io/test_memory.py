@@ -4,7 +4,7 @@ import pytest
 
 import jaxbayes as jb
 from jaxbayes.io import _memory
-from jaxbayes.io._tables import read_table
+from jaxbayes.io.tables._read import read_table
 
 pytestmark = pytest.mark.quick
 X = np.random.default_rng(0).normal(size=(2000, 3))

@@ -1,3 +1,4 @@
+import importlib
 import io
 import json
 import os
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxbayes as jb
+from jaxbayes._moved import NEW_NAMES
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -118,3 +120,29 @@ def test_a_pickled_or_short_array_is_refused(tmp_path, array, cause):
     np.save(buffer, np.array(array))
     with pytest.raises(jb.InputError, match=cause):
         jb.load(rewritten(tmp_path, "features/centre.npy", buffer.getvalue()))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "models.curves._series.Series",
+        "models.curves._storage.Result",
+        "models.curves._wavelets.Wavelet",
+        "models.deconvolution._input.Measurements",
+        "models.density_regression._standardise.Scaling",
+        "models.selection._summary.SelectionSummary",
+        "ppl._layout.Group",
+    ],
+)
+def test_a_pickle_finds_a_class_that_has_moved(name):
+    module, _, attribute = name.rpartition(".")
+    found = pickle.loads(f"cjaxbayes.{module}\n{attribute}\n.".encode())
+    assert found is getattr(importlib.import_module(found.__module__), attribute)
+    assert found.__module__ != f"jaxbayes.{module}"
+
+
+def test_every_moved_module_leads_somewhere():
+    for old, new in NEW_NAMES.items():
+        assert set(dir(importlib.import_module(old))) >= {
+            name for name in dir(importlib.import_module(new)) if not name.startswith("__")
+        }

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbayes import FitWarning, InputError
-from jaxbayes.io._cells import parse_numbers, parse_positions
-from jaxbayes.io._tables import read_table
+from jaxbayes.io.tables._cells import parse_numbers, parse_positions
+from jaxbayes.io.tables._read import read_table
 
 pytestmark = pytest.mark.quick
 CLEAN = "day,débit\n2024-01-13,1120.5\n2024-02-01,-3\n2024-02-02,\n"

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from conditionals import three_experts
+from benchmarks.problems.conditionals import three_experts
 from conjugate import run
 from numpyro.infer import Predictive
 

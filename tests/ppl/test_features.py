@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,7 +17,6 @@ from scipy import special, stats
 
 import jaxbayes as jb
 from jaxbayes.ppl._features import Subset
-from jaxbayes.ppl._loops import hoisted
 
 pytestmark = [
     pytest.mark.quick,
@@ -81,12 +79,3 @@ def test_bad_blocks_are_refused():
             enter(count, capacity)
     with pytest.raises(jb.InputError, match="inside a plate"), numpyro.plate("rows", 3):
         enter(dist.Poisson(1.0), 5)
-
-
-def test_hoisting_keeps_the_value_and_leaves_only_what_varies():
-    def outer(fixed):
-        inner = hoisted(lambda x: jnp.where(x > 0, jnp.exp(fixed) * np.arange(3), 0).sum(), fixed)
-        assert "exp" not in str(jax.make_jaxpr(inner)(fixed))
-        return inner(fixed - 1)
-
-    assert jax.jit(outer)(jnp.array([0.0, 2.0, 0.5])) == pytest.approx(np.exp(2))

@@ -12,8 +12,8 @@ from helpers import z_score
 from scipy import special, stats
 
 import jaxbayes as jb
-from jaxbayes.ppl._glide import glide
-from jaxbayes.ppl._target import Target
+from jaxbayes.ppl.moves._hmc import block_hmc
+from jaxbayes.ppl.target._density import Target
 
 
 @pytest.mark.parametrize(
@@ -50,12 +50,12 @@ def test_slots_need_not_be_exchangeable():
     np.testing.assert_allclose(jb.summarise_features(mcmc).inclusion, inclusion, atol=0.03)
 
 
-def test_a_rough_glide_keeps_its_target():
+def test_a_rough_hmc_step_keeps_its_target():
     target = Target(conjugate.one_block, (1.0,), {})
 
     def move(key, term):
         position = {"a": np.arange(8) < 1, "a_term": jnp.full(8, term)}
-        moved, chance = glide(
+        moved, chance = block_hmc(
             target, target.blocks["a"], jnp.full((1, 1), 0.3), 8, key, position, 1
         )
         return moved["a_term"][0], chance

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from collector import Collector, collect, start
-from helpers import as_on_a_gpu
+from helpers import as_on_a_gpu, run_chains
 
-from jaxbayes.runtime import _compile, _threads
-from jaxbayes.runtime._chains import Chains, run_chains
-from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
+from jaxbayes.runtime._diagnostics import convergence_table, convergence_warning
+from jaxbayes.runtime._jobs import Chains
+from jaxbayes.runtime._sampler import Sampler
+from jaxbayes.runtime.placement import _compile, _threads
 
 pytestmark = pytest.mark.quick
 
@@ -89,15 +90,6 @@ def test_progress_goes_to_standard_error_when_asked_for(capsys):
     assert "collecting" in err
 
 
-def test_this_jax_accepts_the_tuned_compiler_options():
-    assert jax.jit(jnp.sum, compiler_options=_compile._CPU_OPTIONS)(jnp.ones(3)) == 3
-
-
-def test_options_that_xla_refuses_cost_only_speed(monkeypatch):
-    monkeypatch.setitem(_compile._CPU_OPTIONS, "xla_no_such_option", 1)
-    assert _compile.compile_for_cpu(jnp.sum, jnp.ones(3))(jnp.ones(3)) == 3
-
-
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_r_hat_and_ess_agree_with_arviz():
     import arviz
@@ -113,20 +105,20 @@ def test_r_hat_and_ess_agree_with_arviz():
     for name, trace in traces.items():
         assert table.loc[name, "r_hat"] == pytest.approx(float(arviz.rhat(trace)), abs=0.002)
     assert table.loc["mixed", "ess"] == pytest.approx(float(arviz.ess(smooth)), rel=0.1)
-    assert convergence_doubt(table.loc[["mixed"]]) is None
-    assert "R-hat of spread" in convergence_doubt(table.loc[["mixed", "spread"]])
+    assert convergence_warning(table.loc[["mixed"]]) is None
+    assert "R-hat of spread" in convergence_warning(table.loc[["mixed", "spread"]])
 
 
 def test_a_constant_trace_is_converged_but_chains_stuck_apart_are_not():
-    assert convergence_doubt(convergence_table({"j": np.ones((4, 100))})) is None
+    assert convergence_warning(convergence_table({"j": np.ones((4, 100))})) is None
     stuck = np.repeat([[1], [2]], 100, axis=1)
-    assert "disagree" in convergence_doubt(convergence_table({"j": stuck}))
+    assert "disagree" in convergence_warning(convergence_table({"j": stuck}))
 
 
 @dataclass(frozen=True)
-class Rooter:
+class Rooter(Sampler):
     root: object
-    batched: bool = True
+    batched = True
 
     def step(self, problem, key, state):
         return self.root(state), None

@@ -1,16 +1,13 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import threading
 import zipfile
 from functools import partial
-from pathlib import Path
 
 import chex
 import jax
-import numpy as np
 import pytest
 import workloads as w
 from collector import collect, start
@@ -19,16 +16,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbayes as jb
-from jaxbayes.runtime import _checkpoint, _schedule
+from jaxbayes.runtime import _plans
 from jaxbayes.runtime._fitting import fitting
+from jaxbayes.runtime.checkpoint import _folder
 
-SAVED = Path(__file__).parents[1] / "saved"
 ignore_doubts = pytest.mark.filterwarnings("ignore:(The chains|Too few|The run has not)")
 
 
 @pytest.fixture
 def file_for_each_chunk(monkeypatch):
-    monkeypatch.setattr(_checkpoint, "MOST_SECONDS", 0)
+    monkeypatch.setattr(_folder, "MOST_SECONDS", 0)
 
 
 def toy(folder, draws=100):
@@ -120,15 +117,15 @@ def test_a_signal_saves_and_stops_and_the_handlers_are_put_back(
     tmp_path, monkeypatch, number, error
 ):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    handler, begin, calls = signal.getsignal(number), _schedule.start, []
+    handler, begin, calls = signal.getsignal(number), _plans.start, []
 
-    def signalled(lanes):
-        calls.append(lanes)
+    def signalled(chunks):
+        calls.append(chunks)
         if len(calls) == 7:
             signal.raise_signal(number)
-        return begin(lanes)
+        return begin(chunks)
 
-    monkeypatch.setattr(_schedule, "start", signalled)
+    monkeypatch.setattr(_plans, "start", signalled)
     with pytest.raises(error):
         toy(tmp_path)
     assert signal.getsignal(number) == handler
@@ -178,7 +175,7 @@ def test_a_checkpoint_of_something_else_is_refused_with_the_reason(tmp_path):
 def test_a_file_a_flag_and_a_newer_format_are_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "000001.checkpoint", "w") as archive:
         archive.writestr(
-            "header.json", json.dumps({"format": "jaxbayes-checkpoint", "format_version": 2})
+            "header.json", json.dumps({"format": "jaxbayes-checkpoint", "format_version": 3})
         )
     for folder, reason in (path, "is a file"), (True, "path of a folder"), (tmp_path, "Upgrade"):
         with pytest.raises(jb.InputError, match=reason):
@@ -219,16 +216,3 @@ def test_selection_and_the_gibbs_sampler_are_extended_by_sweeps(tmp_path):
     assert_same(extended, w.selection(chains=2, sweeps=sweeps + 25))
     assert_same(longer[:, :250], first)
     assert longer.shape[1] == 275
-
-
-@pytest.mark.quick
-@pytest.mark.filterwarnings(
-    "error:.*(another course|damaged)", "ignore:(The chains|Too few|.* series gave)"
-)
-@pytest.mark.parametrize("fit", [w.curve, w.selection, w.deconvolution, w.density])
-def test_checkpoints_of_format_version_1_are_read_whole(tmp_path, fit):
-    folder = shutil.copytree(SAVED / "checkpoints-1" / fit.__name__, tmp_path / "run")
-    with watching() as started:
-        found = fit(checkpoint=folder)
-    assert not started
-    np.testing.assert_allclose(found, np.load(folder / "expected.npy"), rtol=1e-4, atol=1e-5)

@@ -2,6 +2,7 @@
 
 import re
 from functools import cache, partial
+from unittest import mock
 
 import chex
 import conjugate
@@ -10,48 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads as w
-from helpers import first_lanes, lowered, only_quick, watching
+from helpers import first_chunks, lowered, only_quick, watching
 from numpyro.infer.autoguide import AutoNormal
+from workloads import METHODS, VARIANTS
 
 import jaxbayes as jb
 from jaxbayes import infer
-from jaxbayes.runtime._tasks import shapes_of
+from jaxbayes.runtime._plans import run_plans
+from jaxbayes.runtime._trees import shapes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
-
-
-def from_replicates(subjects=240, **options):
-    rng = np.random.default_rng(0)
-    y = rng.normal(size=(subjects, 1)) + rng.normal(0, 0.4, (subjects, 3))
-    return jb.deconvolve(y, **options).pdf([-1, 0, 1])
-
-
-# One of each kind of run. Each has its own sampler, or its own code between calls of the runner.
-METHODS = {
-    "curve": w.curve,
-    "curve variational": partial(w.curve, method="variational", warmup=2000),
-    "curves": w.curves,
-    "selection": w.selection,
-    "selection mcmc": partial(w.selection, method="mcmc"),
-    "selection svi-smc": partial(w.selection, method="svi-smc"),
-    "deconvolution unknown": partial(from_replicates, error="unknown"),
-    # With more subjects it would settle in one batch, which leaves nothing to interrupt.
-    "deconvolution collapsed": partial(from_replicates, 60, method="collapsed", anneal=True),
-    "deconvolution stochastic": w.stochastic,
-    "deconvolution gibbs": partial(from_replicates, method="gibbs", sweeps=100),
-    "density": w.density,
-}
-# These run as one of the above does, with another step. Their first program is lowered, not run.
-VARIANTS = {
-    "selection svi-gibbs": partial(w.selection, method="svi-gibbs"),
-    "selection mean-field": partial(w.selection, method="mean-field"),
-    "deconvolution": w.deconvolution,
-    "deconvolution mean-field": partial(from_replicates, method="mean-field", error="unknown"),
-    "deconvolution spline": partial(
-        from_replicates, method="gibbs", error="laplace", error_variance="spline"
-    ),
-    "density bouchard": partial(w.density, bound="bouchard"),
-}
 
 
 def rjmcmc(key, y):
@@ -105,10 +74,10 @@ def cuda_programs(name):
         export = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=["cuda"])
         yield export(jax.random.key(0), 1.0).mlir_module(), False
         return
-    batches = unbroken(name)[1] if name in METHODS else [first_lanes(VARIANTS[name])]
-    lanes = {(lane.sampler, shapes_of(lane.state)): lane for lane, *_ in batches}
-    for sampler, problem, _, _, state in lanes.values():
-        for by_rows in {False, hasattr(problem.host, "blocks")}:
+    batches = unbroken(name)[1] if name in METHODS else [first_chunks(VARIANTS[name])]
+    chunks = {(chunk.sampler, shapes_of(chunk.state)): chunk for chunk, *_ in batches}
+    for sampler, problem, _, state in chunks.values():
+        for by_rows in {False, sampler.sums_over_rows}:
             yield lowered(sampler, problem.host, state, by_rows), by_rows
 
 
@@ -151,3 +120,38 @@ def test_an_interrupted_run_resumes_bit_for_bit_and_repeats_no_work(name, tmp_pa
         np.testing.assert_array_equal(fit(), expected)
     # Of many series, those that were under way at the stop take their last chunk again.
     assert 0 <= len(rest) - (len(batches) - half) <= (5 if name == "curves" else 0)
+
+
+def with_noise(function, *data, **options):
+    """The fit of the same data but for slight noise in the last of them, by the noise's seed."""
+
+    def fit(seed):
+        noise = np.random.default_rng(seed).normal(0, 0.01, len(data[-1]))
+        return function(*data[:-1], data[-1] + noise, **options)
+
+    return function, fit
+
+
+FAMILIES = {
+    "curve": with_noise(jb.fit_curve, *w.step_series(50, 0), **w.SHORT),
+    "selection": with_noise(jb.select_variables, *w.regression(60, 8), chains=3),
+    "deconvolution": with_noise(jb.deconvolve, w.measurements(3000)[0], error_sd=0.4),
+    "density": with_noise(jb.fit_density_regression, *w.regression(2700, 2), experts=2),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_data_sets_that_run_together_get_what_each_gets_alone(family):
+    function, fit = FAMILIES[family]
+    alone = [fit(seed) for seed in range(3)]
+    with mock.patch(f"{function.__module__}.run_plan", side_effect=KeyboardInterrupt) as run_plan:
+        for seed in range(3):
+            with pytest.raises(KeyboardInterrupt):
+                fit(seed)
+    with watching() as batches:
+        together = dict(run_plans(enumerate(call.args[0] for call in run_plan.mock_calls), 3))
+    assert [type(alone[0])(together[i]).summary() for i in range(3)] == [a.summary() for a in alone]
+    assert alone[0].summary() != alone[1].summary()
+    # The second data set began before the first had taken a step beyond its first chunk.
+    assert [batch[0].steps.first for batch in batches[:2]] == [0, 0]
+    assert batches[0][0].problem is not batches[1][0].problem

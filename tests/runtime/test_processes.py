@@ -16,13 +16,13 @@ import workloads as w
 
 import jaxbayes as jb
 from jaxbayes.cli._main import main
-from jaxbayes.runtime._slurm import Place, place_in_step
+from jaxbayes.runtime.placement._slurm import Place, place_in_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
 
 # Chains do the same arithmetic anywhere. Sums over rows round otherwise, and SMC then resamples so.
 TOLERANCES = {"deconvolution": 5e-3, "density": 1e-3, "selection": 1e-6, "smc": 0.15, "svi": 1e-4}
-# With data for each lane, JAX 0.12 compiles sums in another order, which moves the last digit.
+# With data for each chain, JAX 0.12 compiles sums in another order, which moves the last digit.
 TOLERANCES |= {"curves": 1e-5, "precise_curves": 1e-6}
 
 
@@ -98,9 +98,9 @@ def assert_agrees_with_one_device(path):
 
 def test_four_devices_agree_with_one_and_only_rows_need_collectives(launch, tmp_path):
     output_of(launch(w.__file__, "four.npz", JAX_NUM_CPU_DEVICES="4"))
-    by_lanes = "curve", "curves", "precise_curves", "selection", "stochastic", "density"
+    by_chains = "curve", "curves", "precise_curves", "selection", "stochastic", "density"
     assert assert_agrees_with_one_device(tmp_path / "four.npz") == {
-        *(f"{name}: 4 by lanes" for name in by_lanes),
+        *(f"{name}: 4 by chains" for name in by_chains),
         *(f"{name}: 4 by rows, talking" for name in ("deconvolution", "density")),
     }
 
@@ -118,7 +118,7 @@ def test_two_processes_agree_with_one(launch, tmp_path, port):
 def test_a_run_killed_at_random_moments_ends_with_the_same_draws(launch, command, tmp_path):
     # Saves come every tenth of a second, so that kills fall in warm-up, in sampling and in saves.
     hurried = (
-        "import sys, jaxbayes.runtime._checkpoint as c, jaxbayes.cli._main as m;"
+        "import sys, jaxbayes.runtime.checkpoint._folder as c, jaxbayes.cli._main as m;"
         "c.MOST_SECONDS = 0.1; sys.exit(m.main())"
     )
     options = {"warmup": 2000, "draws": 500, "thin": 40}
@@ -172,7 +172,7 @@ def test_the_slurm_script_runs_the_shipped_config(tmp_path, monkeypatch):
     script = ["bash", root / "scripts/cluster.sbatch", root / "configs/cluster.toml"]
     words = subprocess.check_output(script, text=True).splitlines()
     joined = []
-    monkeypatch.setattr("jaxbayes.models.curves._inference.THINNING_ROUNDS", (1,))
+    monkeypatch.setattr("jaxbayes.models.curves.rjmcmc._run.THINNING_ROUNDS", (1,))
     monkeypatch.setattr(jb, "join_cluster", lambda *place: joined.append(place))
     folders = [f"--{name}={tmp_path / name}" for name in ("out", "checkpoint")]
     assert main([*words[words.index("jaxbayes") + 1 :], *folders]) == 0

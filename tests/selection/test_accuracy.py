@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from regressions import SETTINGS, simulate
-from selection_accuracy import choose, score
+from benchmarks.problems.regressions import SETTINGS, simulate
+from benchmarks.selection.accuracy import choose, score
 
 import jaxbayes as jb
 

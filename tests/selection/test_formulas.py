@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lowered, z_score
-from regressions import simulate
+from benchmarks.problems.regressions import simulate
+from helpers import lowered, run_chains, z_score
 from scipy import integrate, special, stats
 
 import jaxbayes as jb
-from jaxbayes.models.selection import _active, _collapsed, _gibbs, _structured, _svi
-from jaxbayes.models.selection._active import EMPTY
+from jaxbayes.models.selection._data import pad
 from jaxbayes.models.selection._model import Design, log_density
-from jaxbayes.models.selection._standardise import pad
-from jaxbayes.models.selection._sweep import Slab, conditionals, sweep
-from jaxbayes.runtime._chains import Chains, run_chains
+from jaxbayes.models.selection.collapsed import _active, _annealer, _gibbs
+from jaxbayes.models.selection.collapsed._active import EMPTY
+from jaxbayes.models.selection.collapsed._sweep import Slab, conditionals, sweep
+from jaxbayes.models.selection.svi import _optimiser, _run, _structured
+from jaxbayes.runtime._jobs import Chains
 
 
 def make_design(columns, rows=14, noise=6.0, true=2):
@@ -52,7 +53,7 @@ def test_rank_one_updates_match_a_regression_from_scratch():
         @jax.jit
         def afresh(slots):
             fit, root = _active.regress(design, slots, precisions)
-            return fit, _active.look_out(design, fit, root)
+            return fit, _active.residualise(design, fit, root)
 
         @jax.jit
         def replace(state, slot, column):
@@ -62,9 +63,9 @@ def test_rank_one_updates_match_a_regression_from_scratch():
         state = afresh(jnp.array([3, EMPTY, 19, 0, EMPTY, 7]))
         for _ in range(40):
             column = rng.choice([*np.flatnonzero(~state[1].taken), *[EMPTY] * 7])
-            fit, outlook = state = replace(state, rng.integers(6), column)
-            exact, exact_outlook = afresh(fit.slots)
-            for a, b in zip((*fit[3:], *outlook), (*exact[3:], *exact_outlook), strict=True):
+            fit, others = state = replace(state, rng.integers(6), column)
+            exact, exact_others = afresh(fit.slots)
+            for a, b in zip((*fit[3:], *others), (*exact[3:], *exact_others), strict=True):
                 np.testing.assert_allclose(a, b, atol=1e-9)
 
 
@@ -75,8 +76,8 @@ def test_conditionals_are_ratios_of_the_plain_density():
     on_device, device_slab = jax.tree.map(jnp.asarray, (design, slab))
     slots = jnp.array([7, EMPTY, 1, 4])
     fit, root = _active.regress(on_device, slots, device_slab.precision[slots])
-    outlook = _active.look_out(on_device, fit, root)
-    found = conditionals(on_device, fit, outlook, device_slab, device_slab.log_height[slots], 4)
+    others = _active.residualise(on_device, fit, root)
+    found = conditionals(on_device, fit, others, device_slab, device_slab.log_height[slots], 4)
     log_q = partial(plain_log_q, design, slab)
     expected = special.expit([log_q(model | {j}) - log_q(model - {j}) for j in range(8)])
     np.testing.assert_allclose(found.probability, expected, rtol=1e-3)
@@ -91,8 +92,8 @@ def test_sweeps_visit_each_model_as_often_as_enumeration_says(power, most):
 
     def step(slots, key):
         fit, root = _active.regress(on_device, slots, device_slab.precision[slots])
-        outlook = _active.look_out(on_device, fit, root)
-        slots = sweep(key, on_device, fit, outlook, lambda _: device_slab, most, power).slots
+        others = _active.residualise(on_device, fit, root)
+        slots = sweep(key, on_device, fit, others, lambda _: device_slab, most, power).slots
         return slots, jnp.where(slots == EMPTY, 0, 2 ** jnp.abs(slots)).sum()
 
     keys = jax.random.split(jax.random.key(0), (64, 800))
@@ -154,14 +155,14 @@ def test_with_columns_of_zeros_the_gibbs_sampler_gives_back_the_prior():
 def test_the_correction_turns_draws_from_a_poor_q_into_the_posterior():
     design, x, y = make_design(3, noise=8.0)
     rng, size = np.random.default_rng(0), 40_000
-    state = _collapsed.State(None, np.array([3.0, 2.0, 4.0]), np.array([1.0, 0.0]), 0)
+    state = _annealer.State(None, np.array([3.0, 2.0, 4.0]), np.array([1.0, 0.0]), 0)
     slab = jax.device_get(state.slab)
     models = np.array(list(itertools.product([False, True], repeat=3)))
     log_q = np.array([plain_log_q(design, slab, np.flatnonzero(model)) for model in models])
     drawn = rng.choice(8, size, p=special.softmax(log_q))
-    particles = _collapsed.Particle(np.where(models[drawn], np.arange(3), EMPTY), log_q[drawn])
+    particles = _annealer.Particle(np.where(models[drawn], np.arange(3), EMPTY), log_q[drawn])
     state = state._replace(population=(particles, np.zeros(size), 0.0))
-    points = _collapsed.correct(jax.random.key(0), design, state)
+    points = _annealer.correct(jax.random.key(0), design, state)
     exact = jb.select_variables(x, y, "exact").inclusion_probabilities
     assert np.abs(models[drawn].mean(0) - exact).max() > 0.1
     np.testing.assert_allclose((points.slots != EMPTY).mean(0), exact, atol=0.02)
@@ -172,14 +173,14 @@ def mean_field_updates(design):
         partial(_structured.update_coefficients, design),
         partial(_structured.update_precisions, design),
         partial(_structured.update_noise, design),
-        lambda q: _svi.update_mean_field(q, _structured.inclusion_matrix(design, q)),
+        lambda q: _optimiser.update_mean_field(q, _structured.inclusion_matrix(design, q)),
     ]
 
 
 def mean_field_start(design):
-    q = jax.tree.map(jnp.asarray, _svi._start(np.random.default_rng(0), design, 2, 0.1).q)
+    q = jax.tree.map(jnp.asarray, _run._start(np.random.default_rng(0), design, 2, 0.1).q)
     wavering = jnp.diag(jnp.where(design.real, 0.5, _structured.BARRED))
-    return _structured.update_coefficients(design, _svi.update_mean_field(q, wavering))
+    return _structured.update_coefficients(design, _optimiser.update_mean_field(q, wavering))
 
 
 @pytest.mark.parametrize(("columns", "rows"), [(6, 30), (40, 25)])
@@ -234,11 +235,11 @@ def test_the_structured_elbo_matches_a_monte_carlo_estimate():
 @pytest.mark.quick
 def test_the_default_lowers_for_cuda_with_no_p_by_p_array_and_no_library_call():
     design, slots = make_design(333)[0], np.full((4, 8), EMPTY)
-    population = _collapsed.Population(_collapsed.Particle(slots, np.zeros(4)), np.zeros(4), 0.0)
-    annealing = _collapsed.State(population, np.ones(333), np.ones(2), 0)
+    population = _annealer.Population(_annealer.Particle(slots, np.zeros(4)), np.zeros(4), 0.0)
+    annealing = _annealer.State(population, np.ones(333), np.ones(2), 0)
     sampling = _gibbs.State(_gibbs.Point(slots, np.zeros((4, 8)), np.ones(4)), np.zeros((4, 333)))
     for module in (
-        lowered(_collapsed.Annealer(), _collapsed.Problem(design, np.ones(3), 8), annealing),
+        lowered(_annealer.Annealer(), _annealer.Problem(design, np.ones(3), 8), annealing),
         lowered(_gibbs.GibbsSampler(), _gibbs.Problem(design, 8), sampling),
     ):
         assert "x333x" in module

@@ -1,4 +1,4 @@
-"""`fit_curve`: checks the arguments, runs the chosen method and reports its doubts."""
+"""`fit_curve`: checks the arguments, runs the chosen method and reports its warnings."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -11,17 +11,18 @@ from jaxbayes._errors import InputError, check_choice, check_integer, check_seed
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.io._memory import check_memory
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._data import Series, read_series
 from jaxbayes.models.curves._fit import CurveFit
-from jaxbayes.models.curves._inference import THINNING_ROUNDS, infer
-from jaxbayes.models.curves._kernels import Kernel, Kernels
+from jaxbayes.models.curves._inference import infer
 from jaxbayes.models.curves._memory import least_bytes
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
-from jaxbayes.models.curves._series import Series, read_series
 from jaxbayes.models.curves._settings import Settings
-from jaxbayes.runtime._chains import follow
+from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.rjmcmc._run import THINNING_ROUNDS
 from jaxbayes.runtime._fitting import fitting
+from jaxbayes.runtime._plans import run_plan
 
 
 def fit_curve(
@@ -102,9 +103,9 @@ def fit_curve(
     )
     kernels, series = resolve_dictionary(dictionary), read_series(x, y, noise_sd)
     with fitting_curves("fit_curve", [series], kernels, settings, checkpoint):
-        ((_, result),) = follow([(0, infer(series, kernels, settings, progress))])
-    for doubt in result.doubts:
-        warn(doubt)
+        result = run_plan(infer(series, kernels, settings, progress))
+    for warning in result.warnings:
+        warn(warning)
     return CurveFit(result)
 
 
@@ -136,6 +137,7 @@ def fitting_curves(
     settings: Settings,
     checkpoint: PathLike | None,
 ) -> AbstractContextManager[None]:
+    """Refuse a fit that cannot fit in memory, and give the context in which to run one."""
     rows = max((len(each.x) for each in series if each), default=0)
     advice = "Lower `draws`, `chains` or `restarts`."
     check_memory(least_bytes(rows, settings), f"A curve of {rows} rows", advice)

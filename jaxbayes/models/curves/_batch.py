@@ -12,16 +12,17 @@ import pandas as pd
 from jaxbayes._errors import FitWarning, InputError, check_integer, in_brief, warn
 from jaxbayes.io._archive import PathLike
 from jaxbayes.models.curves._api import checked, fit_curve, fitting_curves
-from jaxbayes.models.curves._dictionary import resolve_dictionary
+from jaxbayes.models.curves._data import Series, read_series
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import infer
-from jaxbayes.models.curves._kernels import Kernel, Kernels
 from jaxbayes.models.curves._memory import ample_bytes
-from jaxbayes.models.curves._series import Series, read_series
+from jaxbayes.models.curves._result import Result
 from jaxbayes.models.curves._settings import Settings
-from jaxbayes.models.curves._storage import Result
+from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
+from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
 from jaxbayes.runtime._buckets import padded_size
-from jaxbayes.runtime._chains import Plan, follow, progress_bar
+from jaxbayes.runtime._plans import Plan, run_plans
+from jaxbayes.runtime._progress import progress_bar
 
 
 class CurveFits(list[CurveFit | None]):
@@ -81,7 +82,7 @@ def fit_curves(
         for rows, numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
             plans = ((i, _attempt(usable[i], kernels, settings)) for i in numbers)
             at_once = max(int(max_megabytes) * 10**6 // ample_bytes(rows, settings), 1)
-            for number, result in follow(plans, at_once):
+            for number, result in run_plans(plans, at_once):
                 if isinstance(result, str):
                     errors[number] = result
                 else:
@@ -99,7 +100,7 @@ def warn_of_troubles(fits: Mapping[Any, CurveFit], errors: Mapping[Any, str]) ->
     troubles: dict[str, Mapping[Any, Any]] = {
         "could not be fitted": errors,
         "lost rows with a missing value": {k: r.series.rows_dropped for k, r in results.items()},
-        "gave a doubtful fit": {key: " ".join(result.doubts) for key, result in results.items()},
+        "gave a doubtful fit": {key: " ".join(result.warnings) for key, result in results.items()},
     }
     for what, reasons in troubles.items():
         if keys := list(filter(reasons.get, reasons)):
@@ -108,6 +109,7 @@ def warn_of_troubles(fits: Mapping[Any, CurveFit], errors: Mapping[Any, str]) ->
 
 
 def _read_options(given: dict[str, Any]) -> Settings:
+    """`fit_curve`'s options, with its defaults for those that were not given."""
     names = [field.name for field in fields(Settings)]
     if unknown := [name for name in given if name not in names]:
         raise InputError(f"fit_curves has no option {unknown[0]!r}. It takes those of fit_curve.")
@@ -116,6 +118,7 @@ def _read_options(given: dict[str, Any]) -> Settings:
 
 
 def _read_all(xs: Any, ys: Any, noise_sd: Any) -> tuple[dict[int, Series], dict[int, str]]:
+    """By position: the series that can be fitted, and why the others cannot."""
     values, places = _each("ys", ys), _each("xs", xs)
     if values and all(map(pd.api.types.is_scalar, values)):
         raise InputError("ys must hold a column for each series. For one series, use fit_curve.")
@@ -137,6 +140,7 @@ def _read_all(xs: Any, ys: Any, noise_sd: Any) -> tuple[dict[int, Series], dict[
 
 
 def _each(name: str, values: Any) -> list[Any]:
+    """An argument that holds something for each series, as a list."""
     if isinstance(values, pd.DataFrame):
         return [column for _, column in values.items()]
     if isinstance(values, str | Mapping) or not np.iterable(values):
@@ -145,7 +149,10 @@ def _each(name: str, values: Any) -> list[Any]:
 
 
 def _attempt(series: Series, kernels: Kernels, settings: Settings) -> Plan[Result | str]:
+    """A series' result, or why it failed, so that one failure does not stop the rest."""
     try:
         return (yield from infer(series, kernels, settings, progress=False))
+    except InputError:
+        raise  # It comes from the checkpoint, which all the series share.
     except (ArithmeticError, ValueError) as error:
         return f"The fit failed: {error}."

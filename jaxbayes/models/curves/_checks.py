@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxbayes.models.curves._data import Scaling, Series
 from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._prior import SMALLEST_SIGMA
-from jaxbayes.models.curves._series import Scaling, Series
 from jaxbayes.models.curves._settings import Settings
-from jaxbayes.models.curves._variational.search import most_features
-from jaxbayes.runtime._convergence import convergence_doubt, convergence_table
+from jaxbayes.models.curves.variational._search import most_features
+from jaxbayes.runtime._diagnostics import convergence_table, convergence_warning
 
 PROBE_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _RESIDUAL_DRAWS = 100
@@ -53,7 +53,7 @@ def convergence_of(series: Series, scaling: Scaling, posterior: Posterior) -> pd
     return convergence_table(watched)
 
 
-def find_doubts(
+def find_warnings(
     series: Series,
     scaling: Scaling,
     posterior: Posterior,
@@ -61,21 +61,22 @@ def find_doubts(
     record: Mapping[str, Any],
     restarts: Mapping[str, np.ndarray],
 ) -> Iterator[str]:
-    """A sentence on each doubt, with its cure."""
+    """A sentence on each reason to doubt the fit, with its cure."""
     longer = f"Run for longer with a larger `thin`; this run had {record['thin']}."
     if settings.method == "variational":
-        yield from _restart_doubts(restarts, len(series.y), longer)
-    elif doubt := convergence_doubt(convergence_of(series, scaling, posterior)):
-        yield f"{doubt} {longer}"
+        yield from _restart_warnings(restarts, len(series.y), longer)
+    elif warning := convergence_warning(convergence_of(series, scaling, posterior)):
+        yield f"{warning} {longer}"
     if record["overflows"]:
         yield (
             f"The curve reached its limit of {record['capacity']} features, so it may be too "
             "smooth. Raise `max_features`."
         )
-    yield from _noise_doubts(series, scaling, posterior, settings.noise)
+    yield from _noise_warnings(series, scaling, posterior, settings.noise)
 
 
-def _restart_doubts(restarts: Mapping[str, np.ndarray], rows: int, longer: str) -> Iterator[str]:
+def _restart_warnings(restarts: Mapping[str, np.ndarray], rows: int, longer: str) -> Iterator[str]:
+    """For restarts that disagree, or that use every feature they are allowed."""
     elbos, counts = restarts["elbo"][:, -1], restarts["n_features"][:, -1]
     gap = elbos.max() - np.median(elbos)
     if gap > max(MAX_ELBO_GAP_PER_ROW * rows, 10):
@@ -87,7 +88,7 @@ def _restart_doubts(restarts: Mapping[str, np.ndarray], rows: int, longer: str) 
         )
 
 
-def _noise_doubts(
+def _noise_warnings(
     series: Series, scaling: Scaling, posterior: Posterior, noise: str
 ) -> Iterator[str]:
     """A departure must be both beyond chance and large enough to matter."""

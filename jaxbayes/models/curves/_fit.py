@@ -14,9 +14,10 @@ from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import read_column
 from jaxbayes.io._report import Fit
 from jaxbayes.models.curves import _checks, _storage
-from jaxbayes.models.curves._jumps import find_jumps
 from jaxbayes.models.curves._noise import STUDENT_DEGREES_OF_FREEDOM
-from jaxbayes.models.curves._summary import CurveSummary, summarise
+from jaxbayes.models.curves._result import Result
+from jaxbayes.models.curves.report._jumps import find_jumps
+from jaxbayes.models.curves.report._summary import CurveSummary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,11 +35,12 @@ class CurveFit(Fit):
     dates or durations). A missing value gives NaN.
     """
 
-    _result: _storage.Result
+    _result: Result
 
-    def __init__(self, result: _storage.Result) -> None:
+    def __init__(self, result: Result) -> None:
         self._result = result
-        self._series, self._scaling, self._posterior = result[:3]
+        self._series, self._scaling = result.series, result.scaling
+        self._posterior = result.posterior
 
     def predict(self, x_new: Any) -> np.ndarray:
         """The posterior mean of the curve."""
@@ -88,17 +90,19 @@ class CurveFit(Fit):
     def features(self) -> pd.DataFrame:
         """Every feature of every draw: chain, draw, kernel, centre, width, coefficient."""
         posterior, scaling, unit = self._posterior, self._scaling, self._series.x_unit
-        centre, log_width, kernel, coefficient = (np.asarray(a) for a in posterior.features[:4])
+        each = posterior.features
         chain, draw = np.divmod(posterior.owners(), posterior.traces["n_features"].shape[1])
         names = [kernel.name for kernel in posterior.kernels]
         return pd.DataFrame(
             {
                 "chain": chain,
                 "draw": draw,
-                "kernel": pd.Categorical.from_codes(kernel, names),
-                "centre": unit.restore(scaling.user_x(centre)),
-                "width": unit.restore_lengths(scaling.x_scale * np.exp(log_width.astype(float))),
-                "coefficient": scaling.y_scale * coefficient.astype(float),
+                "kernel": pd.Categorical.from_codes(each.kernel, names),
+                "centre": unit.restore(scaling.user_x(np.asarray(each.centre))),
+                "width": unit.restore_lengths(
+                    scaling.x_scale * np.exp(each.log_width.astype(float))
+                ),
+                "coefficient": scaling.y_scale * each.coefficient.astype(float),
             }
         )
 
@@ -135,9 +139,11 @@ class CurveFit(Fit):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the data, the mean, the 90% bands and the jumps, and return the figure."""
-        from jaxbayes.models.curves._plot import plot_curve
+        from jaxbayes.models.curves.report._plot import plot_curve, plotted_x
 
-        return plot_curve(self, self._series, ax)
+        x = plotted_x(self._series)
+        bands = self.interval(x), self.interval(x, predictive=True)
+        return plot_curve(self._series, x, self.predict(x), *bands, self.jumps(), ax)
 
     def to_arviz(self) -> Any:
         """The traces and the curve at the probe points, in the installed ArviZ's container."""

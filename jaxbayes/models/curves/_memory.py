@@ -2,29 +2,31 @@
 
 from jaxbayes.models.curves._settings import Settings, starting_capacity
 
-# A slot of a draw has four numbers, and a lane has a residual for each row.
+# A slot of a draw has four numbers, and a chain has a residual for each row.
 _LEAST_SLOT_BYTES, _LEAST_ROW_BYTES = 16, 4
-# Draws are held thrice while chunks are joined, and a lane also has a basis and scratch rows.
+# Draws are held thrice while chunks are joined, and a chain also has a basis and scratch rows.
 _AMPLE_SLOT_BYTES, _AMPLE_ROW_BYTES = 96, 512
 
 
 def least_bytes(rows: int, settings: Settings) -> int:
+    """No fit with these settings can use less."""
     if settings.method == "rjmcmc":
-        slots, lanes = _sampler_slots_and_lanes(rows, settings)
+        slots, chains = _sampler_slots_and_chains(rows, settings)
     else:
-        slots, lanes = 1, settings.restarts
+        slots, chains = 1, settings.restarts
     draws = settings.chains * settings.draws
-    return draws * slots * _LEAST_SLOT_BYTES + lanes * rows * _LEAST_ROW_BYTES
+    return draws * slots * _LEAST_SLOT_BYTES + chains * rows * _LEAST_ROW_BYTES
 
 
 def ample_bytes(rows: int, settings: Settings) -> int:
-    slots, lanes = _sampler_slots_and_lanes(rows, settings)
+    """A generous estimate, by which `fit_curves` chooses how many series run together."""
+    slots, chains = _sampler_slots_and_chains(rows, settings)
     if "variational" in (settings.method, settings.start):
-        lanes = max(lanes, 16 * settings.restarts)
+        chains = max(chains, 16 * settings.restarts)
     draws = settings.chains * settings.draws
-    return draws * slots * _AMPLE_SLOT_BYTES + lanes * rows * _AMPLE_ROW_BYTES
+    return draws * slots * _AMPLE_SLOT_BYTES + chains * rows * _AMPLE_ROW_BYTES
 
 
-def _sampler_slots_and_lanes(rows: int, settings: Settings) -> tuple[int, int]:
+def _sampler_slots_and_chains(rows: int, settings: Settings) -> tuple[int, int]:
     slots = min(starting_capacity(rows), settings.max_features)
     return slots, settings.chains * len(settings.temperatures)

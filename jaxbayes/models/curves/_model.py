@@ -2,7 +2,7 @@
 
     y(x) = intercept + sum_j coefficient_j profile_j((x - centre_j) / width_j) + noise
 
-The fast code in `_moves`, `_block` and `_gibbs` is tested against `log_density`.
+The fast code in `rjmcmc` and `variational` is tested against `log_density`.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import stats
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbayes.infer import Padded
 from jaxbayes.models.curves import _noise
-from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._noise import Data
-from jaxbayes.models.curves._prior import Prior, log_centre_density, log_width_density
+from jaxbayes.models.curves._prior import Prior, ScalePrior, log_centre_density, log_width_density
+from jaxbayes.models.curves.dictionary._kernels import Kernels
 
 FREE = -1
 
@@ -105,10 +105,10 @@ def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, 
         + stats.gamma.logpdf(parameters.rate, prior.rate_shape, scale=1 / prior.rate_rate)
         + stats.norm.logpdf(parameters.intercept, 0, prior.intercept_sd)
         + _if(prior.learn_kernels, stats.dirichlet.logpdf(probabilities, concentration))
-        + _if(prior.sigma.learn, _log_inverse_gamma(parameters.sigma**2, *prior.sigma[:2]))
+        + _if(prior.sigma.learn, _log_scale_prior(prior.sigma, parameters.sigma))
         + _if(
             prior.coefficient_sd.learn,
-            _log_inverse_gamma(parameters.coefficient_sd**2, *prior.coefficient_sd[:2]),
+            _log_scale_prior(prior.coefficient_sd, parameters.coefficient_sd),
         )
         + jnp.where((noise == "ar1") & (parameters.log_autocorrelation >= 0), -jnp.inf, 0)
     )
@@ -124,9 +124,20 @@ def log_density(
     )
 
 
-def _log_inverse_gamma(value: Array, shape: Array, scale: Array) -> Array:
+def _log_scale_prior(prior: ScalePrior, sd: Array) -> Array:
+    """The inverse gamma density of its square."""
+    shape, scale, value = prior.shape, prior.scale, sd**2
     return shape * jnp.log(scale) - gammaln(shape) - (shape + 1) * jnp.log(value) - scale / value
 
 
 def _if(condition: Bool[Array, ""], term: Array) -> Array:
     return jnp.where(condition, term, 0)
+
+
+class Start(NamedTuple):
+    """The parameters that a chain can be given to start from. Its centres are all free."""
+
+    features: Padded
+    intercept: ArrayLike
+    sigma: ArrayLike
+    log_autocorrelation: ArrayLike

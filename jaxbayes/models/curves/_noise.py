@@ -68,6 +68,7 @@ def log_likelihood(
     sigma: Float[Array, ""],
     log_autocorrelation: Float[Array, ""],
 ) -> Float[Array, ""]:
+    """Of the residuals under a noise model, with its normalising constant."""
     whiten = whitener(noise, data, log_autocorrelation).scaled(1 / sigma)
     z = whiten(residuals)
     each = (
@@ -88,4 +89,5 @@ def draw_student_weights(
 
 
 def previous(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Each row's value in the row before, with 0 for the first."""
     return jnp.pad(values[..., :-1], [(0, 0)] * (values.ndim - 1) + [(1, 0)])

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbayes.infer import Padded
-from jaxbayes.models.curves._kernels import Kernels
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
+from jaxbayes.models.curves.dictionary._kernels import Kernels
 
 # Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
 _BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
@@ -82,9 +82,11 @@ class Posterior:
 
 @partial(jax.jit, static_argnums=0)
 def _feature_sums(kernels: Kernels, draws: Padded, x: Float[Array, " n"]) -> Array:
+    """Each draw's curve at x, without its intercept."""
     return jax.lax.map(lambda features: feature_sum(kernels, features, x), draws)
 
 
 @partial(jax.jit, static_argnums=0)
 def _pair_values(kernels: Kernels, features: Feature, x: Float[Array, "pairs 1"]) -> Array:
+    """Each feature's value at its own x."""
     return features.coefficient[:, None] * jax.vmap(partial(basis, kernels))(features, x)

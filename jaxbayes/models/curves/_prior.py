@@ -134,6 +134,7 @@ def _centre_knots(distinct: np.ndarray) -> np.ndarray:
 
 
 def centre_quantile(prior: Prior, share: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The centre below which its prior has this share."""
     position = share * CENTRE_BINS
     index = jnp.minimum(position.astype(int), CENTRE_BINS - 1)
     return prior.centre_knots[index] + (position - index) * jnp.diff(prior.centre_knots)[index]
@@ -146,6 +147,7 @@ def centre_share(prior: Prior, centre: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def log_centre_density(prior: Prior, centre: Float[Array, "..."]) -> Float[Array, "..."]:
+    """It is constant between knots, and -inf outside them."""
     starts, ends = prior.centre_knots[:-1], prior.centre_knots[1:]
     within = (starts <= centre[..., None]) & (centre[..., None] <= ends)
     return -jnp.log(CENTRE_BINS * jnp.where(within, ends - starts, jnp.inf).min(-1))

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxbayes.models.curves._dictionary import only_wavelets
-from jaxbayes.models.curves._kernels import Kernels
+from jaxbayes.models.curves._data import Scaling, Series
 from jaxbayes.models.curves._prior import Prior, make_prior
-from jaxbayes.models.curves._series import Scaling, Series
+from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.models.curves.dictionary._resolve import only_wavelets
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Settings:
 
 
 def choose_prior(series: Series, scaling: Scaling, kernels: Kernels, settings: Settings) -> Prior:
+    """A dictionary of wavelets alone has a default prior of its own."""
     name = "wavelet" if settings.prior == "default" and only_wavelets(kernels) else settings.prior
     x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
     return make_prior(name, x, y, settings.noise, known_noise=series.noise_sd is not None)

@@ -1,21 +1,21 @@
-"""All that a curve fit holds, and its form in a saved file. docs/saved-fits.md is the contract."""
+"""A curve fit's form in a saved file. docs/saved-fits.md is the contract."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbayes._errors import InputError
 from jaxbayes.io._columns import Unit
-from jaxbayes.models.curves._dictionary import built_in, is_built_in
-from jaxbayes.models.curves._kernels import Kernel
+from jaxbayes.models.curves._data import Scaling, Series
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
-from jaxbayes.models.curves._series import Scaling, Series
+from jaxbayes.models.curves._result import FAMILY, Result
 from jaxbayes.models.curves._settings import Settings
-
-FAMILY = "curve"
+from jaxbayes.models.curves.dictionary._kernels import Kernel
+from jaxbayes.models.curves.dictionary._resolve import built_in, is_built_in
 
 # What the fits of format version 1 did without saying.
 _SETTINGS_OF_VERSION_1 = {
@@ -26,18 +26,9 @@ _SETTINGS_OF_VERSION_1 = {
 }
 
 
-class Result(NamedTuple):
-    series: Series
-    scaling: Scaling
-    posterior: Posterior
-    settings: Settings
-    record: dict[str, Any]
-    doubts: list[str]
-    restarts: dict[str, np.ndarray]
-
-
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    series, scaling, posterior, settings, record, doubts, restarts = result
+    """The header and the arrays of a saved fit."""
+    series, scaling, posterior, settings, record, warnings, restarts = result
     header = {
         "family": FAMILY,
         "x_unit": asdict(series.x_unit),
@@ -51,7 +42,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         ],
         "settings": asdict(settings),
         "record": record,
-        "doubts": doubts,
+        "doubts": warnings,
     }
     groups: dict[str, dict[str, Any]] = {
         "data": {"x": series.x, "y": series.y, "noise_sd": series.noise_sd},
@@ -68,12 +59,14 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], own: Iterable[Kernel]) -> Result:
+    """The inverse of `pack`, for any version. `own` are the user's kernels."""
+
     def group(name: str) -> dict[str, Any]:
         return {key.split("/")[1]: a for key, a in arrays.items() if key.startswith(f"{name}/")}
 
     data, traces, features = group("data"), group("traces"), Feature(**group("features"))
     shapes = {traces[name].shape for name in ("n_features", "intercept", "sigma")}
-    lengths = {traces["n_features"].sum(), *map(len, features[:4])}
+    lengths = {traces["n_features"].sum(), *map(len, jax.tree.leaves(features))}
     restarts = group("restarts")
     sizes = shapes, lengths, *({a.shape for a in part.values()} for part in (data, restarts))
     if max(map(len, sizes)) > 1:
@@ -102,6 +95,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], own: Iterable[
 
 
 def _find_kernel(entry: dict[str, Any], given: dict[str, Kernel]) -> Kernel:
+    """A built-in kernel by its name, or the user's own if its edges are as saved."""
     name = entry["name"]
     if entry["built_in"]:
         return built_in(name)

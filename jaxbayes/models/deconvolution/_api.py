@@ -1,4 +1,4 @@
-"""`deconvolve`: checks the arguments, runs the chosen method and reports its doubts."""
+"""`deconvolve`: checks the arguments, runs the chosen method and reports its warnings."""
 
 from dataclasses import asdict
 from typing import Any
@@ -7,12 +7,12 @@ from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
-from jaxbayes.models.deconvolution._input import read_measurements
-from jaxbayes.models.deconvolution._methods import METHODS, OPTIONS, check_design
+from jaxbayes.models.deconvolution._inference import METHODS, OPTIONS, check_design, infer
 from jaxbayes.models.deconvolution._settings import Settings
-from jaxbayes.models.deconvolution._standardise import standardise
-from jaxbayes.models.deconvolution._storage import Result
+from jaxbayes.models.deconvolution.data._input import read_measurements
+from jaxbayes.models.deconvolution.data._standardise import standardise
 from jaxbayes.runtime._fitting import fitting
+from jaxbayes.runtime._plans import run_plan
 
 
 def deconvolve(
@@ -88,23 +88,10 @@ def deconvolve(
     data = standardise(measurements, error, settings.seed)
     given = measurements.y, measurements.sd, measurements.counts
     with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
-        inferred = METHODS[method].fit(data, settings, progress)
-    doubts = [*data.doubts, *inferred.doubts]
-    for doubt in doubts:
-        warn(doubt)
-    return DeconvolutionFit(
-        Result(
-            measurements=measurements._replace(sd=data.error_sd),
-            density=inferred.density,
-            noise=inferred.noise,
-            settings=settings,
-            origin=data.origin,
-            scale=data.scale,
-            error_estimated=data.estimated,
-            record=inferred.record,
-            doubts=doubts,
-        )
-    )
+        result = run_plan(infer(measurements, data, settings, progress))
+    for warning in result.warnings:
+        warn(warning)
+    return DeconvolutionFit(result)
 
 
 def _check_size(subjects: int, settings: Settings) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxbayes.models.deconvolution._model import AnyError, GaussianError, LaplaceError, Likelihood
 from jaxbayes.models.deconvolution._noise import Noise, trapezoid_weights
-from jaxbayes.models.deconvolution._standardise import fences
-from jaxbayes.models.deconvolution._subjects import LEAST_SD, Subjects
+from jaxbayes.models.deconvolution.data._standardise import fences
+from jaxbayes.models.deconvolution.data._subjects import LEAST_SD, Subjects
 from jaxbayes.runtime._buckets import padded_size
 
 BLOCK_ROWS = 256
@@ -14,6 +14,7 @@ _GRID_POINTS, _TAIL_POINTS = 256, 48
 
 
 def likelihood_blocks(subjects: Subjects, noise: Noise) -> Likelihood:
+    """The likelihood in closed form where there is one, and else on a grid."""
     if noise.kind == "gaussian":
         return GaussianError(*in_blocks(*binned(subjects.means, subjects.variances)))
     if noise.kind == "laplace" and not subjects.replicated:

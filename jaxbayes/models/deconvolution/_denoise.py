@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
 from jaxbayes.models.deconvolution._noise import Noise, trapezoid_weights
-from jaxbayes.models.deconvolution._subjects import Subjects
+from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 _SHARED_NODES, _TABLE_POINTS = 96, 1500
 
@@ -45,6 +45,7 @@ def _table(subjects: Subjects, shared: np.ndarray) -> np.ndarray:
 
 
 def _quantile(nodes: np.ndarray, heights: np.ndarray, share: float) -> np.ndarray:
+    """Of each row's density, which is known at its nodes up to a factor."""
     areas = np.diff(nodes) * (heights[:, 1:] + heights[:, :-1]) / 2
     running = areas.cumsum(1)
     target, rows = share * running[:, -1], np.arange(len(nodes))

@@ -122,6 +122,7 @@ class Tabulated(NamedTuple):
 
 
 def _in_blocks(function: Callable[..., np.ndarray], x: np.ndarray, width: int) -> np.ndarray:
+    """Apply it to parts of x, so that no array of len(x) x `width` is ever whole."""
     blocks = np.array_split(x, min(len(x) * width // _BLOCK_VALUES, len(x) - 1) + 1 or 1)
     with np.errstate(over="ignore"):
         return np.concatenate([function(block) for block in blocks])
@@ -136,3 +137,12 @@ def normalised(weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> Mixtu
     )
     # Laid out as a loaded fit's arrays are, so that sums over them round the same way.
     return Mixtures(*(np.ascontiguousarray(a[..., used.any((0, 1))]) for a in filled))
+
+
+def unit_shape(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> tuple[Mixtures, float]:
+    """A normal mixture moved to mean 0 and divided by its sd, and that sd."""
+    means = means - weights @ means
+    sd = float(np.sqrt(weights @ (means**2 + variances)))
+    return normalised(*(a[None, None] for a in (weights, means / sd, variances**0.5 / sd))), sd

@@ -9,14 +9,15 @@ from numpyro import distributions as dist
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
-from jaxbayes.io._points import at_points, at_shares
+from jaxbayes.io._points import at_points
 from jaxbayes.io._report import Fit
 from jaxbayes.models.deconvolution import _storage
-from jaxbayes.models.deconvolution._check import PredictiveCheck, predictive_check
 from jaxbayes.models.deconvolution._denoise import denoise
 from jaxbayes.models.deconvolution._density import Mixtures
-from jaxbayes.models.deconvolution._input import Measurements, read_measurements
-from jaxbayes.models.deconvolution._summary import DeconvolutionSummary, summarise
+from jaxbayes.models.deconvolution._predictive_check import PredictiveCheck, predictive_check
+from jaxbayes.models.deconvolution._result import Result
+from jaxbayes.models.deconvolution.data._input import Measurements, read_measurements
+from jaxbayes.models.deconvolution.report._summary import DeconvolutionSummary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,26 +32,24 @@ class DeconvolutionFit(Fit):
     Results are in the units of the data, and have the shape of their argument. NaN gives NaN.
     """
 
-    _result: _storage.Result
+    _result: Result
 
-    def __init__(self, result: _storage.Result) -> None:
+    def __init__(self, result: Result) -> None:
         self._result, self._density = result, result.density
         self._origin, self._scale = result.origin, result.scale
 
     @property
     def mean(self) -> float:
-        return self._origin + self._scale * self._density.mean_and_sd()[0]
+        return self._result.mean
 
     @property
     def sd(self) -> float:
-        return self._scale * self._density.mean_and_sd()[1]
+        return self._result.sd
 
     @property
     def error_sd(self) -> float:
         """The error's standard deviation; where it varies, the root mean square over the rows."""
-        subjects = self._result.subjects
-        sds = subjects.sd * self._result.noise.factor(subjects.means)[subjects.owners]
-        return self._scale * float(np.sqrt(np.mean(sds**2)))
+        return self._result.error_sd
 
     def pdf(self, grid: Any) -> np.ndarray:
         """The posterior mean of the density."""
@@ -61,7 +60,7 @@ class DeconvolutionFit(Fit):
 
     def quantile(self, q: Any) -> np.ndarray:
         """The inverse of `cdf`."""
-        return self._origin + self._scale * at_shares("q", q, self._density.quantile)
+        return self._result.quantile(q)
 
     def interval(self, grid: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Equal-tailed (lower, upper) for the density at each point."""
@@ -112,13 +111,13 @@ class DeconvolutionFit(Fit):
 
     def summary(self) -> DeconvolutionSummary:
         """A dict that `json` can write, and that prints as a short report."""
-        return summarise(self, self._result)
+        return summarise(self._result)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the density and its 90% band against the naive estimate, and return the figure."""
-        from jaxbayes.models.deconvolution._plot import plot_deconvolution
+        from jaxbayes.models.deconvolution.report._plot import plot_deconvolution
 
-        return plot_deconvolution(self, self._result, ax)
+        return plot_deconvolution(self._result, ax)
 
     def to_numpyro(self) -> dist.MixtureSameFamily:
         """The density as a NumPyro distribution. For speed it averages at most 200 of the draws."""

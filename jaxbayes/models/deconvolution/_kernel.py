@@ -10,14 +10,17 @@ from jaxbayes._errors import warn
 from jaxbayes.models.deconvolution._density import Tabulated
 from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._settings import Inferred, Settings
-from jaxbayes.models.deconvolution._standardise import Standardised
-from jaxbayes.models.deconvolution._subjects import Subjects
+from jaxbayes.models.deconvolution.data._standardise import Standardised
+from jaxbayes.models.deconvolution.data._subjects import Subjects
+from jaxbayes.runtime._plans import on_host
 
 _SECOND_MOMENT = 6
 _FARTHEST, _MARGIN, _BLOCK_VALUES, _MOST_PAIRS = 50, 4, 2**20, 50_000
 
 
+@on_host
 def fit_kernel(data: Standardised, settings: Settings, progress: bool | None) -> Inferred:
+    """The estimate on a grid, cut off at 0 and renormalised."""
     near = np.abs(data.subjects.means) < _FARTHEST
     if not near.all():
         warn(
@@ -58,12 +61,14 @@ def plug_in_bandwidth(
 
 
 def _kernel_transform(t: np.ndarray) -> np.ndarray:
+    """The kernel's Fourier transform."""
     return np.maximum(1 - t * t, 0) ** 3
 
 
 def _deconvolved_transform(
     subjects: Subjects, error: str, t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The true values' estimated transform at t, and the information there."""
     total, information = np.zeros(len(t), complex), np.full(len(t), 1e-100)
     sizes = np.unique(subjects.counts).tolist() if error == "unknown" else []
     of_size = {size: _from_pairs(subjects, t / size) ** size for size in sizes}

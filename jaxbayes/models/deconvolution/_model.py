@@ -37,6 +37,7 @@ class Prior(NamedTuple):
 
 
 def log_normal(deviation: Array, variance: Array) -> Array:
+    """The normal log-density at a deviation from its mean."""
     return -((deviation * lax.rsqrt(variance)) ** 2 + jnp.log(variance)) / 2 - LOG_ROOT_TAU
 
 
@@ -113,6 +114,7 @@ def mixture_log_density(
     means: Float[Array, " slots"],
     log_sds: Float[Array, " slots"],
 ) -> Float[Array, " rows"]:
+    """Of each row's measurements, with its true value integrated out."""
     if isinstance(rows, AnyError):
         return rows.log_integral(jnp.exp(log_weights) @ rows.on_grid(means, log_sds))
     return logsumexp(log_weights[:, None] + rows.log_density(means, log_sds), 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
-from jaxbayes.models.deconvolution._subjects import Subjects
+from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 OWN_NODES = 96
 _REACH = 7
@@ -80,5 +80,6 @@ def own_nodes(
 
 
 def trapezoid_weights(nodes: np.ndarray) -> np.ndarray:
+    """Of the trapezoid rule, for each row of sorted nodes."""
     gaps = np.pad(np.diff(nodes), ((0, 0), (1, 1)))
     return (gaps[:, 1:] + gaps[:, :-1]) / 2

@@ -28,4 +28,4 @@ class Inferred(NamedTuple):
     density: Mixtures | Tabulated
     noise: Noise
     record: dict[str, Any]
-    doubts: list[str]
+    warnings: list[str]

@@ -1,41 +1,22 @@
-"""All that a deconvolution holds, and its form in a saved file. See docs/saved-fits.md."""
+"""A deconvolution's form in a saved file. docs/saved-fits.md is the contract."""
 
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbayes.io._labels import pack_labels, unpack_labels
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
-from jaxbayes.models.deconvolution._input import Measurements
 from jaxbayes.models.deconvolution._noise import Noise
+from jaxbayes.models.deconvolution._result import FAMILY, Result
 from jaxbayes.models.deconvolution._settings import Settings
-from jaxbayes.models.deconvolution._subjects import Subjects
+from jaxbayes.models.deconvolution.data._input import Measurements
 
-FAMILY = "deconvolution"
-
-
-class Result(NamedTuple):
-    """`measurements` are in the user's units, and always have an sd. The rest is standardised."""
-
-    measurements: Measurements
-    density: Mixtures | Tabulated
-    noise: Noise
-    settings: Settings
-    origin: float
-    scale: float
-    error_estimated: bool
-    record: dict[str, Any]
-    doubts: list[str]
-
-    @property
-    def subjects(self) -> Subjects:
-        y, sd, counts = self.measurements[:3]
-        assert sd is not None
-        return Subjects((y - self.origin) / self.scale, np.asarray(sd / self.scale), counts)
+_FACTS = "origin", "scale", "error_estimated", "record"
 
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a saved fit."""
     data, noise = result.measurements, result.noise
     names, name_arrays = pack_labels("subjects", data.subjects)
     header = {
@@ -45,7 +26,8 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "subjects": names,
         "error_kind": noise.kind,
         "settings": asdict(result.settings),
-        **{name: getattr(result, name) for name in Result._fields[4:]},
+        **{name: getattr(result, name) for name in _FACTS},
+        "doubts": result.warnings,
     }
     groups = {
         "data": {"y": data.y, "sd": data.sd, "counts": data.counts},
@@ -58,6 +40,8 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
+
     def read(kind: Any, group: str) -> Any:
         parts = [arrays[f"{group}/{name}"] for name in kind._fields]
         _require({part.shape for part in parts} == {parts[0].shape})
@@ -75,7 +59,8 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         read(Tabulated if "density/grid" in arrays else Mixtures, "density"),
         Noise(header["error_kind"], shape, knots, log_factors),
         Settings(**header["settings"]),
-        *(header[name] for name in Result._fields[4:]),
+        warnings=header["doubts"],
+        **{name: header[name] for name in _FACTS},
     )
 
 

@@ -1,4 +1,4 @@
-"""`fit_density_regression`: checks the arguments, runs the search and reports its doubts."""
+"""`fit_density_regression`: checks the arguments, runs the search and reports its warnings."""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,14 +8,13 @@ import numpy as np
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
-from jaxbayes.models.density_regression._bounds import BOUNDS
+from jaxbayes.models.density_regression._data import BLOCK_ROWS, standardise
 from jaxbayes.models.density_regression._fit import DensityRegressionFit
-from jaxbayes.models.density_regression._refine import refine
-from jaxbayes.models.density_regression._search import Candidate, search, weighted
+from jaxbayes.models.density_regression._inference import infer
 from jaxbayes.models.density_regression._settings import Settings
-from jaxbayes.models.density_regression._standardise import BLOCK_ROWS, standardise
-from jaxbayes.models.density_regression._storage import KEPT_ROWS, Result
+from jaxbayes.models.density_regression.variational._bounds import BOUNDS
 from jaxbayes.runtime._fitting import fitting
+from jaxbayes.runtime._plans import run_plan
 
 _MOST_EXPERTS, _MOST_COLUMNS = 128, 300
 
@@ -75,48 +74,7 @@ def fit_density_regression(
 
     data = standardise(cases, rng)
     with fitting("fit_density_regression", (cases.x, cases.y), asdict(settings), checkpoint):
-        candidates, tried = search(data, settings, rng, progress)
-        if rows > batch_size:
-            candidates = refine(data, weighted(candidates, batch_size)[0], settings, progress)
-    candidates, weights = weighted(candidates if experts is None else candidates[:1], rows)
-    best, kept = candidates[0], np.sort(data.order[:KEPT_ROWS])
-    doubts = [*data.doubts, *_doubts(best, settings, rows, columns)]
-    for doubt in doubts:
-        warn(doubt)
-    return DensityRegressionFit(
-        Result(
-            encoding=cases.encoding,
-            scaling=data.scaling,
-            settings=settings,
-            fits=[each.experts(keep_empty=experts is not None) for each in candidates],
-            weights=weights,
-            ridges=best.factors.ridges,
-            x=cases.x[kept],
-            y=cases.y[kept],
-            y_label=cases.y_label,
-            rows=rows,
-            rows_dropped=cases.rows_dropped,
-            record={
-                "elbo": best.elbo - rows * float(np.log(data.scaling.scales[-1])),
-                "most_tried": tried,
-            },
-            doubts=doubts,
-        )
-    )
-
-
-def _doubts(best: Candidate, settings: Settings, rows: int, columns: int) -> list[str]:
-    doubts = {
-        "The best fit's ELBO had not settled. Compare the result with another `seed`.": (
-            not best.settled
-        ),
-        f"The best fit has {best.size} experts, the most allowed. Raise `max_experts`.": (
-            settings.experts is None and best.size == settings.max_experts > 1
-        ),
-        f"Only {best.size} of the experts have any rows. Lower `experts`, or leave it out.": (
-            best.size < (settings.experts or 0)
-        ),
-        f"With {columns} columns and only {rows} rows, the predicted spread is likely to be too "
-        "narrow. Use fewer columns.": rows < 3 * columns,
-    }
-    return [doubt for doubt, holds in doubts.items() if holds]
+        result = run_plan(infer(data, settings, rng, progress))
+    for warning in result.warnings:
+        warn(warning)
+    return DensityRegressionFit(result)

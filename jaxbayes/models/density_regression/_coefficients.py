@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from jaxbayes.models.density_regression._storage import Result
+from jaxbayes.models.density_regression._result import Result
 
 # An ascent stops just short of the top, where a flat direction can seem to have no information.
 _MOST_LOST = 0.995
@@ -36,6 +36,7 @@ class Estimates(NamedTuple):
 
 
 def estimates(result: Result) -> Estimates:
+    """Of the best fit."""
     fit, scaling = result.fits[0], result.scaling
     size, width = fit.means.shape
     complete, lost = _information(result)

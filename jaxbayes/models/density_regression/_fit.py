@@ -1,6 +1,5 @@
 """What `fit_density_regression` returns."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from numpyro import distributions as dist
 from scipy import special
 
+from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
@@ -17,17 +17,18 @@ from jaxbayes.io._cases import check_rows_match, read_new_rows
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.io._points import read_points, read_shares
 from jaxbayes.io._report import Fit
-from jaxbayes.models.density_regression import _storage
+from jaxbayes.models.density_regression import _evaluate, _storage
 from jaxbayes.models.density_regression._coefficients import Estimate, Estimates, estimates
 from jaxbayes.models.density_regression._numpyro import as_numpyro
-from jaxbayes.models.density_regression._predictive import Predictive, averaged
-from jaxbayes.models.density_regression._summary import DensityRegressionSummary, summarise
+from jaxbayes.models.density_regression._predictive import Predictive
+from jaxbayes.models.density_regression._result import Result
+from jaxbayes.models.density_regression.report._summary import DensityRegressionSummary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLOCK_VALUES, _DRAWS = 2**20, 1000
+_DRAWS = 1000
 
 
 class DensityRegressionFit(Fit):
@@ -39,9 +40,9 @@ class DensityRegressionFit(Fit):
     Predictions may average several fits. Experts, gates and coefficients are those of the best.
     """
 
-    _result: _storage.Result
+    _result: Result
 
-    def __init__(self, result: _storage.Result) -> None:
+    def __init__(self, result: Result) -> None:
         self._result, self._scaling = result, result.scaling
 
     @property
@@ -51,13 +52,13 @@ class DensityRegressionFit(Fit):
     def log_prob(self, X_new: Any, y_new: Any) -> np.ndarray:
         """The log density of each row's own y."""
         x, y = self._pairs(X_new, y_new)
-        return self._log_pdf(x, y[:, None])[:, 0]
+        return _evaluate.log_pdf(self._result, x, y[:, None])[:, 0]
 
     def pdf(self, X_new: Any, grid: Any) -> np.ndarray:
-        return np.exp(self._log_pdf(self._rows(X_new), read_points("grid", grid)))
+        return np.exp(_evaluate.log_pdf(self._result, self._rows(X_new), read_points("grid", grid)))
 
     def cdf(self, X_new: Any, grid: Any) -> np.ndarray:
-        return self._cdf(self._rows(X_new), read_points("grid", grid))
+        return _evaluate.cdf(self._result, self._rows(X_new), read_points("grid", grid))
 
     def quantile(self, X_new: Any, q: Any) -> np.ndarray:
         """The inverse of `cdf`."""
@@ -67,7 +68,9 @@ class DensityRegressionFit(Fit):
             found = predictive.quantile(np.where(inside, shares, 0.5))
             return np.where(inside, found, np.where(shares, np.inf, -np.inf))
 
-        return self._scaling.restored(self._over(self._rows(X_new), read_shares("q", q), with_ends))
+        return self._scaling.restored(
+            _evaluate.over_rows(self._result, self._rows(X_new), read_shares("q", q), with_ends)
+        )
 
     def interval(self, X_new: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Equal-tailed (lower, upper) for each row's y."""
@@ -76,14 +79,16 @@ class DensityRegressionFit(Fit):
 
     def predict(self, X_new: Any) -> np.ndarray:
         """The mean of y."""
-        return self._mean(self._rows(X_new))
+        return _evaluate.mean(self._result, self._rows(X_new))
 
     def sample(self, X_new: Any, n: int, seed: int = 0) -> np.ndarray:
         """Draws of y, as (row, draw). They are independent, within a row and between rows."""
         check_integer("n", n, 1)
         check_seed(seed)
         rng = np.random.default_rng(seed)
-        draws = self._over(self._rows(X_new), np.zeros(n), lambda p, at: p.draw(rng, at.shape[1]))
+        draws = _evaluate.over_rows(
+            self._result, self._rows(X_new), np.zeros(n), lambda p, at: p.draw(rng, at.shape[1])
+        )
         return self._scaling.restored(draws)
 
     def gate_probabilities(self, X_new: Any) -> np.ndarray:
@@ -105,24 +110,24 @@ class DensityRegressionFit(Fit):
 
     def plot(self, column: str | int | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the density of y along a column, over the data. None picks a telling column."""
-        from jaxbayes.models.density_regression._plot import plot_density
+        from jaxbayes.models.density_regression.report._plot import plot_density
 
-        return plot_density(self, self._result, column, ax)
+        return plot_density(self._result, column, ax)
 
     def plot_calibration(
         self, X_new: Any = None, y_new: Any = None, *, ax: "Axes | None" = None
     ) -> "Figure":
         """Draw how often y falls below each predicted quantile; by default on the fitted rows."""
-        from jaxbayes.models.density_regression._plot import plot_calibration
+        from jaxbayes.models.density_regression.report._plot import plot_calibration
 
         if (X_new is None) != (y_new is None):
             raise InputError("Give both X_new and y_new, or neither.")
         x, y = (self._result.x, self._result.y) if X_new is None else self._pairs(X_new, y_new)
-        return plot_calibration(self._cdf(x, y[:, None])[:, 0], X_new is None, ax)
+        return plot_calibration(_evaluate.cdf(self._result, x, y[:, None])[:, 0], X_new is None, ax)
 
     def to_numpyro(self, X_new: Any) -> dist.MixtureSameFamily:
         """y's distribution in each row, for NumPyro. A traced X_new must be an array of numbers."""
-        if not isinstance(X_new, jax.core.Tracer):
+        if not (isinstance(X_new, jax.Array) and is_traced(X_new)):
             return as_numpyro(self._result, self._rows(X_new))
         x, columns = X_new.reshape(X_new.shape[0] if X_new.ndim else 1, -1), self._result.x.shape[1]
         if x.shape[1] != columns:
@@ -167,39 +172,3 @@ class DensityRegressionFit(Fit):
         x, y = self._rows(table), read_numbers("y_new", values)
         check_rows_match(table, values, len(x), len(y), "_new")
         return x, y
-
-    def _log_pdf(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        found = self._over(x, self._scaling.standard(y), Predictive.log_pdf)
-        return found - np.log(self._scaling.scales[-1])
-
-    def _cdf(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._over(x, self._scaling.standard(y), Predictive.cdf)
-
-    def _mean(self, x: np.ndarray) -> np.ndarray:
-        return self._scaling.restored(self._over(x, np.array(0.0), lambda p, _: p.mean()))
-
-    def _over(
-        self,
-        x: np.ndarray,
-        points: np.ndarray,
-        function: Callable[[Predictive, np.ndarray], np.ndarray],
-    ) -> np.ndarray:
-        """`function` sees a block of complete rows, and points with no NaN, at a time."""
-        if points.ndim > 2 or (points.ndim == 2 and len(points) not in (1, len(x))):
-            raise InputError(
-                f"The points have shape {points.shape}. Give one number, one list, or a table with "
-                f"a row for each of X_new's {len(x)}."
-            )
-        table = np.broadcast_to(points, (len(x), points.shape[-1] if points.ndim else 1))
-        results, fits = np.full(table.shape, np.nan), self._result.fits
-        complete = np.flatnonzero(~np.isnan(x).any(1, where=self._scaling.scales[:-1] > 0))
-        per_row = sum(len(fit.rates) for fit in fits) * (table.shape[1] + x.shape[1])
-        step = _BLOCK_VALUES // per_row + 1
-        for first in range(0, len(complete) * (table.size > 0), step):
-            rows = complete[first : first + step]
-            predictive = averaged(fits, self._result.weights, self._scaling.design(x[rows]))
-            missing = np.isnan(at := table[rows])
-            results[rows] = np.where(
-                missing, np.nan, function(predictive, np.where(missing, 0, at))
-            )
-        return results if points.ndim else results[:, 0]

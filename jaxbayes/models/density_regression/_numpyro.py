@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
-from jaxbayes.models.density_regression._storage import Result
+from jaxbayes.models.density_regression._result import Result
 
 
 def as_numpyro(result: Result, rows: Any) -> dist.MixtureSameFamily:
+    """A mixture of the experts of every fit, for each row."""
     (origins, scales), used = result.scaling, result.scaling.used
     x = jnp.column_stack([jnp.ones(len(rows)), (rows[:, used] - origins[used]) / scales[used]])
     _, means, covariances, shapes, rates = map(np.concatenate, zip(*result.fits, strict=True))

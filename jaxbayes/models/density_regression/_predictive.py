@@ -57,7 +57,9 @@ class Predictive(NamedTuple):
 
         def excess(u: np.ndarray, row: np.ndarray, share: np.ndarray) -> np.ndarray:
             rows = row.ravel().astype(int)
-            some = Predictive(self[0][rows], self[1][rows], self[2][rows], self.freedom)
+            some = Predictive(
+                self.log_weights[rows], self.locations[rows], self.scales[rows], self.freedom
+            )
             return some.cdf(np.sinh(u).reshape(-1, 1)).reshape(u.shape) - share
 
         levels, where = np.unique(shares, return_inverse=True)
@@ -74,7 +76,9 @@ class Predictive(NamedTuple):
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         edges = np.exp(self.log_weights).cumsum(1)[:, None, :-1]
         chosen = (rng.random((len(edges), size, 1)) > edges).sum(-1)
-        locations, scales = (np.take_along_axis(a, chosen, 1) for a in self[1:3])
+        locations, scales = (
+            np.take_along_axis(a, chosen, 1) for a in (self.locations, self.scales)
+        )
         return locations + scales * rng.standard_t(self.freedom[chosen])
 
     def _scores(self, y: np.ndarray) -> np.ndarray:
@@ -82,6 +86,7 @@ class Predictive(NamedTuple):
 
 
 def averaged(fits: list[Experts], weights: np.ndarray, x: np.ndarray) -> Predictive:
+    """One mixture of the experts of all the fits, at these rows."""
     parts = [fit.at(x) for fit in fits]
     weighted = [
         part._replace(log_weights=part.log_weights + np.log(weight))

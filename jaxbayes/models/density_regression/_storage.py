@@ -1,48 +1,28 @@
-"""All that a density regression holds, and its form in a saved file. See docs/saved-fits.md."""
+"""A density regression's form in a saved file. docs/saved-fits.md is the contract."""
 
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbayes.io._predictors import Encoding
+from jaxbayes.models.density_regression._data import Scaling
 from jaxbayes.models.density_regression._predictive import Experts
+from jaxbayes.models.density_regression._result import FAMILY, Result
 from jaxbayes.models.density_regression._settings import Settings
-from jaxbayes.models.density_regression._standardise import Scaling
 
-FAMILY = "density-regression"
-KEPT_ROWS = 10_000
 _ARRAYS = "weights", "ridges", "x", "y"
-_FACTS = "y_label", "rows", "rows_dropped", "record", "doubts"
-
-
-class Result(NamedTuple):
-    """The first of `fits` is the one that is described, and `ridges` are its prior's.
-
-    `x` and `y` are up to `KEPT_ROWS` of the rows, in the user's units.
-    """
-
-    encoding: Encoding
-    scaling: Scaling
-    settings: Settings
-    fits: list[Experts]
-    weights: np.ndarray
-    ridges: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    y_label: str
-    rows: int
-    rows_dropped: int
-    record: dict[str, Any]
-    doubts: list[str]
+_FACTS = "y_label", "rows", "rows_dropped", "record"
 
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a saved fit."""
     header = {
         "family": FAMILY,
         **result.encoding.to_header(),
         "settings": asdict(result.settings),
         **{name: getattr(result, name) for name in _FACTS},
+        "doubts": result.warnings,
     }
     arrays = {name: getattr(result, name) for name in _ARRAYS}
     for index, fit in enumerate(result.fits):
@@ -51,6 +31,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
     fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     result = Result(
         encoding=Encoding.from_header(header),
@@ -60,6 +41,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
             Experts(*(arrays[f"fits/{index}/{name}"] for name in Experts._fields))
             for index in range(len(arrays["weights"]))
         ],
+        warnings=header["doubts"],
         **(fields | {name: header[name] for name in _FACTS}),
     )
     columns, width = len(result.encoding.names), len(result.scaling.used) + 1

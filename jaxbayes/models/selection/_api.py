@@ -1,34 +1,20 @@
-"""`select_variables`: checks the arguments, runs the chosen method and reports its doubts."""
+"""`select_variables`: checks the arguments, runs the chosen method and reports its warnings."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
 from jaxbayes.io._memory import check_memory
-from jaxbayes.models.selection._exact import enumerate_models
+from jaxbayes.models.selection._data import standardise
 from jaxbayes.models.selection._fit import SelectionFit
-from jaxbayes.models.selection._posterior import restore_units
-from jaxbayes.models.selection._sampling import sample
+from jaxbayes.models.selection._inference import METHODS, infer
 from jaxbayes.models.selection._settings import Settings
-from jaxbayes.models.selection._standardise import standardise
-from jaxbayes.models.selection._storage import Result
-from jaxbayes.models.selection._svi import optimise
+from jaxbayes.models.selection.collapsed._run import sample
 from jaxbayes.runtime._fitting import fitting
-
-# How each method runs, and the options that it has no use for.
-_METHODS = {
-    "collapsed": (sample, []),
-    "svi-smc": (optimise, ["max_variables"]),
-    "svi-gibbs": (optimise, ["max_variables"]),
-    "mean-field": (optimise, ["chains", "particles", "max_variables"]),
-    "mcmc": (sample, []),
-    "exact": (enumerate_models, ["chains", "particles", "sweeps"]),
-}
+from jaxbayes.runtime._plans import run_plan
 
 
 def select_variables(
@@ -71,7 +57,7 @@ def select_variables(
     Warns:
         FitWarning: Rows or columns were set aside, or the fit is doubtful and `converged` is false.
     """
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHODS)
     check_choice("missing", missing, ["error", "drop"])
     check_seed(seed)
     check_integer("chains", chains, 1)
@@ -88,36 +74,22 @@ def select_variables(
         sweeps=None if sweeps is None else int(sweeps),
         max_variables=int(max_variables),
     )
-    infer, idle = _METHODS[method]
+    idle = METHODS[method].idle
     warn_of_idle(select_variables, settings, idle)
     table = read_cases(X, y, missing, always)
     _check_size(len(table.y), table.x.shape[1], settings, idle)
-    data, encoding, rows = standardise(table), table.encoding, len(table.y)
-    given = table.x, table.y, table.always
+    data, given = standardise(table), (table.x, table.y, table.always)
     with fitting("select_variables", given, asdict(settings), checkpoint, extends="sweeps"):
-        inferred = infer(data.design, settings, progress)
-    for doubt in inferred.doubts:
-        warn(doubt)
-    unused = np.delete(np.array(encoding.names, object), np.r_[data.candidates, data.forced])
-    return SelectionFit(
-        Result(
-            encoding=encoding,
-            posterior=restore_units(inferred, data, rows, settings.seed),
-            settings=settings,
-            y_label=table.y_label,
-            rows=rows,
-            rows_dropped=table.rows_dropped,
-            set_aside=[*encoding.labels, *unused],
-            record=inferred.record,
-            doubts=inferred.doubts,
-        )
-    )
+        result = run_plan(infer(table, data, settings, progress))
+    for warning in result.warnings:
+        warn(warning)
+    return SelectionFit(result)
 
 
 def _check_size(rows: int, columns: int, settings: Settings, idle: list[str]) -> None:
     """The table, its reduced form twice, and each particle's chances and draws."""
     walkers = 1 if "particles" in idle else settings.chains * settings.particles
-    draws = 16 * (settings.sweeps or 1) if _METHODS[settings.method][0] is sample else 0
+    draws = 16 * (settings.sweeps or 1) if METHODS[settings.method].fit is sample else 0
     values = columns * (rows + 2 * min(rows, columns)) + walkers * (columns + draws) / 2
     cure = "Give fewer columns, or lower `particles`, `chains` or `sweeps`."
     check_memory(8 * values, f"Selecting among {columns} columns of {rows} rows", cure)

@@ -10,6 +10,7 @@ from scipy import special
 from jaxbayes._errors import InputError
 from jaxbayes.models.selection._model import Design
 from jaxbayes.models.selection._settings import Inferred, Settings, largest_model, sparse_draws
+from jaxbayes.runtime._plans import on_host
 
 MAX_CANDIDATES = 20
 # Points for every model, then for the leading models that hold nearly all the probability.
@@ -19,6 +20,7 @@ _REFITS, _TAIL_FREEDOM = 3, 6
 _BATCH_POINTS = 2**17
 
 
+@on_host
 def enumerate_models(design: Design, settings: Settings, progress: bool | None) -> Inferred:
     """A model is a whole number whose bit j says that column j is in."""
     p, rng = design.candidates, np.random.default_rng(settings.seed)
@@ -39,9 +41,9 @@ def enumerate_models(design: Design, settings: Settings, progress: bool | None) 
     shares = (np.arange(DRAWS) + rng.random()) / DRAWS
     drawn = rng.permutation(models[np.searchsorted(posterior.cumsum()[:-1], shares)])
     _, coefficients, sigma = _integrate(rng, design, drawn, POINTS_PER_DRAW)
-    doubts = []
+    warnings = []
     if limit < largest_model(design) and posterior[np.bitwise_count(models) == limit].sum() > 0.005:
-        doubts.append(
+        warnings.append(
             f"The models reached their limit of {limit} columns, so some may be left out. Raise "
             "`max_variables`."
         )
@@ -50,11 +52,12 @@ def enumerate_models(design: Design, settings: Settings, progress: bool | None) 
         sparse_draws(np.where(_members(drawn, p), np.arange(p), -1), coefficients, p),
         sigma[None],
         {"models": len(models)},
-        doubts,
+        warnings,
     )
 
 
 def _members(models: np.ndarray, p: int) -> np.ndarray:
+    """Booleans of (model, column)."""
     return (models[:, None] >> np.arange(p) & 1).astype(bool)
 
 

@@ -13,7 +13,8 @@ from jaxbayes.io._cases import read_new_rows
 from jaxbayes.io._predictors import Name
 from jaxbayes.io._report import Fit
 from jaxbayes.models.selection import _storage
-from jaxbayes.models.selection._summary import SelectionSummary, summarise
+from jaxbayes.models.selection._result import Result
+from jaxbayes.models.selection.report._summary import MODELS_SHOWN, SelectionSummary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,9 +31,9 @@ class SelectionFit(Fit):
     name if it has names, and else by position. A missing value that matters gives NaN.
     """
 
-    _result: _storage.Result
+    _result: Result
 
-    def __init__(self, result: _storage.Result) -> None:
+    def __init__(self, result: Result) -> None:
         self._result, self._posterior = result, result.posterior
         self._names = pd.Index(result.encoding.names)
 
@@ -44,7 +45,7 @@ class SelectionFit(Fit):
     @property
     def selected(self) -> list[Name]:
         """The columns with a probability of 0.5 or more, in the table's order."""
-        return self._names[self._posterior.inclusion >= 0.5].tolist()
+        return self._result.selected
 
     @property
     def coefficients(self) -> pd.Series:
@@ -53,7 +54,7 @@ class SelectionFit(Fit):
 
     @property
     def intercept(self) -> float:
-        return float(self._posterior.intercepts().mean())
+        return self._result.intercept
 
     def coefficient_intervals(self, prob: float = 0.9) -> pd.DataFrame:
         """mean, and equal-tailed lower and upper, of each coefficient over all models."""
@@ -112,13 +113,15 @@ class SelectionFit(Fit):
 
     def summary(self) -> SelectionSummary:
         """A dict that `json` can write, and that prints as a short report."""
-        return summarise(self, self._result)
+        return summarise(
+            self._result, self._variables(), self.top_models(MODELS_SHOWN), self.credible_sets()
+        )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the likeliest columns' probabilities and coefficients, and return the figure."""
-        from jaxbayes.models.selection._plot import plot_selection
+        from jaxbayes.models.selection.report._plot import plot_selection
 
-        return plot_selection(self, self._result.y_label, ax)
+        return plot_selection(self._variables(), self._result.y_label, ax)
 
     def to_arviz(self) -> Any:
         """The draws, for up to the 200 likeliest columns, in the installed ArviZ's container."""
@@ -137,6 +140,12 @@ class SelectionFit(Fit):
     def save(self, path: PathLike) -> None:
         """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
         write_archive(path, *_storage.pack(self._result))
+
+    def _variables(self) -> pd.DataFrame:
+        """Each column's probability and coefficient, with its 90% interval."""
+        table = self.coefficient_intervals().rename(columns={"mean": "coefficient"})
+        table.insert(0, "probability", self.inclusion_probabilities)
+        return table
 
     def _likeliest(self, count: int) -> np.ndarray:
         return np.argsort(-self._posterior.inclusion, kind="stable")[:count]

@@ -7,6 +7,7 @@ effect, is then Laplace with rate lambda ~ Gamma(1, 1). The fast code is tested 
 `log_density`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 # As a share of y'y. It is added to every sum of squared residuals, so that noiseless data fit.
 LEAST_MISFIT = 1e-6
+
+dot = partial(jnp.matmul, precision="highest")
 
 
 class Design(NamedTuple):
@@ -65,7 +68,7 @@ def log_density(
 ) -> Float[Array, ""]:
     """Of y, the model, its effects and log sigma, up to a constant."""
     effects, size = jnp.where(included, effects, 0), included.sum()
-    residuals = design.y - sigma * jnp.matmul(effects, design.columns, precision="highest")
+    residuals = design.y - sigma * dot(effects, design.columns)
     misfit = (residuals**2).sum() + design.least_misfit
     log_likelihood = -design.freedom * jnp.log(sigma) - misfit / (2 * sigma**2)
     return log_model_prior(design, size) + log_slab(size, jnp.abs(effects).sum()) + log_likelihood

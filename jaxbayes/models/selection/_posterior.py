@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from jaxbayes.models.selection._data import Standardised
 from jaxbayes.models.selection._settings import Inferred
-from jaxbayes.models.selection._standardise import Standardised
 
 # Correlations are kept among this many of the likeliest columns, for credible sets.
 GROUPED_COLUMNS = 300

@@ -35,7 +35,7 @@ class Inferred(NamedTuple):
     coefficients: sparse.csr_array
     sigma: np.ndarray
     record: dict[str, Any]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def largest_model(design: Design) -> int:

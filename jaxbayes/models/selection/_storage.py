@@ -1,39 +1,30 @@
-"""All that a selection holds, and its form in a saved file. docs/saved-fits.md is the contract."""
+"""A selection's form in a saved file. docs/saved-fits.md is the contract."""
 
 from dataclasses import asdict, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxbayes.io._predictors import Encoding
 from jaxbayes.models.selection._posterior import Posterior
+from jaxbayes.models.selection._result import FAMILY, Result
 from jaxbayes.models.selection._settings import Settings
 
-FAMILY = "selection"
+_FACTS = "y_label", "rows", "rows_dropped", "set_aside", "record"
 _SPARSE_PARTS = "data", "indices", "indptr"
 _DENSE_FIELDS = [field.name for field in fields(Posterior) if field.name != "coefficients"]
 
 
-class Result(NamedTuple):
-    encoding: Encoding
-    posterior: Posterior
-    settings: Settings
-    y_label: str
-    rows: int
-    rows_dropped: int
-    set_aside: list[Any]
-    record: dict[str, Any]
-    doubts: list[str]
-
-
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a saved fit."""
     encoding, posterior = result.encoding, result.posterior
     header = {
         "family": FAMILY,
         **encoding.to_header(),
         "settings": asdict(result.settings),
-        **{name: getattr(result, name) for name in Result._fields[3:]},
+        **{name: getattr(result, name) for name in _FACTS},
+        "doubts": result.warnings,
     }
     arrays = {name: getattr(posterior, name) for name in _DENSE_FIELDS}
     arrays |= {f"coefficients/{p}": getattr(posterior.coefficients, p) for p in _SPARSE_PARTS}
@@ -41,6 +32,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
     encoding = Encoding.from_header(header)
     width, sigma = len(encoding.names), arrays["sigma"]
     parts = tuple(arrays[f"coefficients/{part}"] for part in _SPARSE_PARTS)
@@ -56,5 +48,5 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     if any(arrays[name].shape != s for name, s in shapes.items()) or (columns >= width).any():
         raise ValueError("its arrays do not agree in size")
     posterior = Posterior(coefficients=coefficients, **{n: arrays[n] for n in _DENSE_FIELDS})
-    facts = (header[name] for name in Result._fields[3:])
-    return Result(encoding, posterior, Settings(**header["settings"]), *facts)
+    settings, facts = Settings(**header["settings"]), {name: header[name] for name in _FACTS}
+    return Result(encoding, posterior, settings, warnings=header["doubts"], **facts)

@@ -1,0 +1,116 @@
+"""`jaxbayes curve`. The heavy imports wait until the arguments are known to be good."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxbayes._errors import InputError
+from jaxbayes.cli._options import (
+    DATE_FORMAT,
+    READING,
+    REPORT,
+    SEED,
+    Command,
+    Option,
+    output_options,
+)
+from jaxbayes.cli._output import fit_and_report, later
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    import jaxbayes
+
+OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
+
+_INPUT_OPTIONS = {
+    "y": Option("the values (needed with over two columns)", metavar="COL"),
+    "x": Option("numbers or dates (default: the other column)", metavar="COL"),
+    "by": Option("fit each series that this column names", metavar="COL"),
+    "noise_sd": Option("known noise: a column, or one number", metavar="COL"),
+    **READING,
+    "date_format": DATE_FORMAT,
+}
+_FIT_OPTIONS = {
+    "method": Option(
+        "rjmcmc (default), or variational for a quicker fit with narrower bands",
+        choices=["rjmcmc", "variational"],
+    ),
+    "dictionary": Option(
+        "kernels (default), wavelets, or any of haar, laplace, gaussian, exponential, step, "
+        "ricker, db1 to db20 and sym2 to sym20",
+        list,
+        "SHAPE,...",
+    ),
+    "noise": Option(
+        "gaussian (default), student for outliers, or ar1 for noise that wanders",
+        choices=["gaussian", "student", "ar1"],
+    ),
+    "prior": Option("default, or thesis for that of Lee (2018)", choices=["default", "thesis"]),
+    "coefficient_prior": Option(
+        "gaussian (default) or cauchy", metavar="PRIOR", choices=["gaussian", "cauchy"]
+    ),
+    "seed": SEED,
+    "chains": Option("independent chains", int),
+    "warmup": Option("sweeps discarded at the start of each chain", int, least=0),
+    "draws": Option("draws kept from each chain", int, least=8),
+    "thin": Option("sweeps between draws or at each temperature (default: as needed)", int),
+    "temperatures": Option("a ladder for parallel tempering", list, "1,T,..."),
+    "start": Option(
+        "chains start from a flat curve (default) or a variational fit",
+        choices=["flat", "variational"],
+    ),
+    "restarts": Option("independent runs of the variational method", int),
+    "combine": Option(
+        "use the average (default) or the best of the restarts", choices=["average", "best"]
+    ),
+    "max_features": Option("the most features that a curve may have", int),
+    "max_megabytes": Option("working memory for the series that go together under --by", int, "MB"),
+}
+
+
+def run(given: dict[str, Any]) -> None:
+    """Fit one curve, or under --by one for each series."""
+    from jaxbayes.cli import _curves_by
+    from jaxbayes.cli._curve_columns import choose_columns, parse_columns
+    from jaxbayes.io.tables._read import read_table
+
+    options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
+    if "by" in given:
+        series = _curves_by.SeriesOfTable(given)
+        fit_all = partial(series.fit, **options)
+        fit_and_report(given, _curves_by.OUTPUTS, fit_all, _curves_by.SeriesOfTable.write)
+        return
+    if "max_megabytes" in given:
+        raise InputError("--max-megabytes needs --by.")
+    table = read_table(str(given["file"]), given.get("sheet"))
+    names = choose_columns(table, given)
+    x, y, noise_sd = parse_columns(table, names, given)
+    fit = later("fit_curve", x, y, noise_sd=noise_sd, **options)
+    fit_and_report(given, OUTPUTS, fit, partial(_write_results, x, y))
+
+
+COMMAND = Command(
+    "fit a curve with jumps to two columns of a table",
+    {
+        "input": _INPUT_OPTIONS,
+        "output": output_options(", ".join([*OUTPUTS, REPORT])),
+        "model and method": _FIT_OPTIONS,
+    },
+    run,
+)
+
+
+def _write_results(
+    x: "pd.Series", y: "pd.Series", fit: "jaxbayes.CurveFit", folder: Path
+) -> dict[str, bytes]:
+    """Write the `OUTPUTS`, and give the report's pictures by their captions."""
+    from jaxbayes.cli._curve_columns import curve_table
+    from jaxbayes.cli._files import write_csv, write_plot
+
+    fit_path, jumps_path, curve_path, plot_path = (folder / name for name in OUTPUTS)
+    fit.save(fit_path)
+    write_csv(jumps_path, fit.jumps())
+    write_csv(curve_path, curve_table(fit, x, y))
+    caption = "The data and the curve. The dark band is for the curve, the light one for new data."
+    return {caption: write_plot(plot_path, fit.plot, (10, 4.5))}

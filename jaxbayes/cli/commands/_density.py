@@ -1,0 +1,65 @@
+"""`jaxbayes density`. The heavy imports wait until the arguments are known to be good."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxbayes.cli._options import MISSING, READING, REPORT, SEED, Command, Option, output_options
+from jaxbayes.cli._output import fit_and_report, later
+
+if TYPE_CHECKING:
+    import jaxbayes
+
+OUTPUTS = ("fit.jaxbayes", "experts.csv", "gate.csv", "plot.png", "calibration.png")
+
+_INPUT_OPTIONS = {
+    "y": Option("the response (default: the column named y, or else the first)", metavar="COL"),
+    "x": Option("the predictors (default: all the other columns)", list, "COL,..."),
+    **READING,
+}
+_FIT_OPTIONS = {
+    "experts": Option("the number of experts (default: average over numbers)", int),
+    "bound": Option(
+        "on the gate's normaliser: logsumexp (default) or bouchard",
+        choices=["logsumexp", "bouchard"],
+    ),
+    "missing": MISSING,
+    "seed": SEED,
+    "max_experts": Option("the most experts that the search may try", int),
+    "batch_size": Option("with more rows than this, the fit uses minibatches", int, least=256),
+}
+
+
+def run(given: dict[str, Any]) -> None:
+    """Read the predictors and the response, fit them and report."""
+    from jaxbayes.cli._columns import read_regression
+
+    x, y, _ = read_regression(given)
+    options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
+    fit = later("fit_density_regression", x, y, **options)
+    fit_and_report(given, OUTPUTS, fit, _write_results)
+
+
+COMMAND = Command(
+    "estimate the whole distribution of one column given the others",
+    {
+        "input": _INPUT_OPTIONS,
+        "output": output_options(", ".join([*OUTPUTS, REPORT])),
+        "model and method": _FIT_OPTIONS,
+    },
+    run,
+)
+
+
+def _write_results(fit: "jaxbayes.DensityRegressionFit", folder: Path) -> dict[str, bytes]:
+    """Write the `OUTPUTS`, and give the report's pictures by their captions."""
+    from jaxbayes.cli._files import write_csv, write_plot
+
+    fit_path, experts_path, gate_path, plot_path, calibration_path = (folder / n for n in OUTPUTS)
+    fit.save(fit_path)
+    write_csv(experts_path, fit.expert_coefficients().reset_index())
+    write_csv(gate_path, fit.gate_coefficients().reset_index())
+    calibration = "On the diagonal, y falls below each predicted quantile as often as it should."
+    return {
+        "The distribution of y, over the data.": write_plot(plot_path, fit.plot, (8, 5)),
+        calibration: write_plot(calibration_path, fit.plot_calibration, (5, 5)),
+    }

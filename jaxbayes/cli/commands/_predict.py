@@ -1,0 +1,51 @@
+"""`jaxbayes predict`. The heavy imports wait until the arguments are known to be good."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jaxbayes
+from jaxbayes._errors import check_probability
+from jaxbayes.cli._options import DATE_FORMAT, READING, Option, output_options
+from jaxbayes.cli._output import prepare_folder
+
+ABOUT = "apply a saved fit to the rows of a table"
+OUTPUT = "predictions.csv"
+GROUPS = {
+    "input": {
+        "x": Option("a curve's x (default: the fitted name, or the only column)", metavar="COL"),
+        "y": Option("measurements to denoise, or a density's y to score", list, "COL,..."),
+        "subject": Option("whose measurement each row is", metavar="COL"),
+        "error_sd": Option("a column, or one number (default: the fit's)", metavar="COL"),
+        "date_format": DATE_FORMAT,
+        **READING,
+    },
+    "output": {
+        "prob": Option("the probability of the intervals (default: 0.9)", float, "P"),
+        **output_options(OUTPUT),
+        "json": Option("print a list of rows as JSON, not CSV", bool),
+    },
+}
+
+
+def run(given: dict[str, Any]) -> None:
+    """Print the predictions as CSV or JSON, or write them to --out."""
+    from jaxbayes.cli._columns import read_named_table
+    from jaxbayes.cli._files import as_csv, write_csv
+    from jaxbayes.cli._predictions import as_json, predictions
+    from jaxbayes.io._archive import read_archive
+
+    check_probability("--prob", given.setdefault("prob", 0.9))
+    # A wrong file is named before JAX is loaded.
+    family = read_archive(given["fit"], prefix="no arrays")[0].get("family")
+    table = read_named_table(given)
+    if out := given.get("out"):
+        prepare_folder(out, [OUTPUT], given.get("overwrite", False))
+    rows = predictions(jaxbayes.load(Path(given["fit"])), family, table, given)
+    if out:
+        write_csv(out / OUTPUT, rows)
+        print(f"Wrote {OUTPUT} to {out}", file=sys.stderr)
+    if given.get("json"):
+        print(as_json(rows))
+    elif not out:
+        print(as_csv(rows), end="")

@@ -1,0 +1,1 @@
+"""Reads delimited text, Excel workbooks and Parquet files."""

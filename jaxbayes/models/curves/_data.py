@@ -1,0 +1,132 @@
+"""The user's series: checked, sorted, and standardised for the device."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbayes._errors import InputError, warn
+from jaxbayes.io._columns import Unit, column_label, read_column, read_numbers, row_name
+from jaxbayes.models.curves._noise import Data
+from jaxbayes.runtime._buckets import padded_size
+
+MIN_POINTS = 5
+
+# Squares of anything larger leave float32, and Student-t noise ignores it all the same.
+_FARTHEST_OUTLIER = 1e8
+
+
+@dataclass(frozen=True)
+class Series:
+    """The complete rows in order of x, as float64 in the user's units."""
+
+    x: np.ndarray
+    y: np.ndarray
+    noise_sd: np.ndarray | None
+    x_unit: Unit
+    x_label: str
+    y_label: str
+    rows_dropped: int
+
+
+class Scaling(NamedTuple):
+    """A value in the user's units is its origin plus its scale times the standardised value."""
+
+    x_origin: float
+    x_scale: float
+    y_origin: float
+    y_scale: float
+
+    def standard_x(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.x_origin) / self.x_scale
+
+    def standard_y(self, y: np.ndarray) -> np.ndarray:
+        return np.clip((y - self.y_origin) / self.y_scale, -_FARTHEST_OUTLIER, _FARTHEST_OUTLIER)
+
+    def user_x(self, x: np.ndarray) -> np.ndarray:
+        return self.x_origin + self.x_scale * np.asarray(x, np.float64)
+
+    def user_y(self, y: np.ndarray) -> np.ndarray:
+        return self.y_origin + self.y_scale * np.asarray(y, np.float64)
+
+
+def read_series(x: Any, y: Any, noise_sd: Any = None) -> Series:
+    """Check the columns, drop incomplete rows with a warning, and sort by x."""
+    x_values, x_unit = read_column("x", x)
+    columns = {"x": x_values, "y": read_numbers("y", y)}
+    if noise_sd is not None:
+        columns["noise_sd"] = _read_noise_sd(noise_sd, len(x_values))
+    for name, column in columns.items():
+        if len(column) != len(x_values):
+            raise InputError(
+                f"x has {len(x_values)} values but {name} has {len(column)}. "
+                "They must have the same length."
+            )
+    complete = ~np.isnan(list(columns.values())).any(0)
+    dropped = int((~complete).sum())
+    if complete.sum() < MIN_POINTS:
+        missing = f", after {dropped} rows with a missing value are dropped" if dropped else ""
+        raise InputError(
+            f"Too few points: a curve needs at least {MIN_POINTS}, and x and y have "
+            f"{complete.sum()}{missing}."
+        )
+    # A stable sort keeps tied rows in the order in which they were recorded, as AR(1) noise needs.
+    rows = np.flatnonzero(complete)[np.argsort(x_values[complete], kind="stable")]
+    if x_values[rows[0]] == x_values[rows[-1]]:
+        raise InputError("x is constant. A curve needs at least two different values of x.")
+    if dropped:
+        warn(
+            f"Dropped {dropped} of {len(x_values)} rows with a missing value; the first is "
+            f"{row_name(y, np.argmin(complete))}."
+        )
+    return Series(
+        x=x_values[rows],
+        y=columns["y"][rows],
+        noise_sd=None if noise_sd is None else columns["noise_sd"][rows],
+        x_unit=x_unit,
+        x_label=column_label(x, "x"),
+        y_label=column_label(y, "y"),
+        rows_dropped=dropped,
+    )
+
+
+def _read_noise_sd(noise_sd: Any, rows: int) -> np.ndarray:
+    """One positive value for each row."""
+    values = read_numbers("noise_sd", noise_sd)
+    if len(bad := np.flatnonzero(values <= 0)):
+        raise InputError(
+            f"noise_sd must be positive, but is {values[bad[0]]:g} at "
+            f"{row_name(noise_sd, bad[0])}. Leave it out to have the noise estimated."
+        )
+    return np.repeat(values, rows) if np.ndim(noise_sd) == 0 else values
+
+
+def choose_scaling(series: Series, noise: str) -> Scaling:
+    """x goes to [0, 1], and y to mean 0 and standard deviation 1. Constant y has scale 0."""
+    median = float(np.median(series.y))
+    centred = series.y - median
+    if noise == "student" and (bulk := np.ptp(np.quantile(centred, [0.1, 0.9]))) > 0:
+        # Wild outliers must not set the place and scale of the priors.
+        centred = np.clip(centred, -10 * bulk, 10 * bulk)
+    origin = median + float(centred.mean())
+    largest = np.abs(centred).max()
+    scale = largest * np.std(centred / largest) if largest > 0 else 0.0
+    if series.noise_sd is not None:
+        scale = max(scale, series.noise_sd.min())
+    return Scaling(float(series.x[0]), float(np.ptp(series.x)), origin, float(scale))
+
+
+def device_data(series: Series, scaling: Scaling) -> Data:
+    """The series standardised and padded, with each row's lag in typical gaps of x."""
+    gaps = np.diff(series.x)
+    lag = np.maximum(np.floor(gaps / np.median(gaps[gaps > 0]) + 0.499), 1)
+    known = series.noise_sd
+    inverse_scale = np.ones(len(series.x)) if known is None else scaling.y_scale / known
+    padding = padded_size(len(series.x)) - len(series.x)
+    columns: dict[str, Any] = {
+        "x": np.pad(scaling.standard_x(series.x), (0, padding)),
+        "y": np.pad(scaling.standard_y(series.y), (0, padding)),
+        "inverse_scale": np.pad(inverse_scale, (0, padding)),
+        "lag": np.pad(lag, (1, padding), constant_values=np.inf),
+    }
+    return Data(**columns)

@@ -1,0 +1,1 @@
+"""The shapes that features can take: kernels and wavelets."""

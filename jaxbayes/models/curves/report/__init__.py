@@ -1,0 +1,1 @@
+"""A curve fit's jumps, summary and plot."""

@@ -1,0 +1,128 @@
+"""The summary of a curve fit, as data and as text."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from jaxbayes.io._report import CHAINS_IN_WORDS, ELBO_IN_WORDS, Listing, Part, Summary
+from jaxbayes.models.curves._result import FAMILY, Result
+
+_JUMPS_SHOWN = 40
+_DIAGNOSTIC_FORMATS = {"mean": ".6g", "sd": ".3g", "r_hat": ".3f", "ess": ".0f"}
+
+
+class CurveSummary(Summary):
+    """The jumps, the diagnostics, how the run went, and the settings."""
+
+    def _title(self) -> str:
+        noise = self["settings"]["noise"]
+        return f"Curve of {self['y']} against {self['x']}: {self._rows_in_words()}, {noise} noise"
+
+    def _findings(self) -> list[Part]:
+        if not self["jumps"]:
+            return ["No jump has a probability of 0.5 or more."]
+        return [_jump_listing(self["jumps"])]
+
+    def _run(self) -> list[Part]:
+        sampler, table = self["sampler"], self["diagnostics"]
+        shown = [c for c in _DIAGNOSTIC_FORMATS if any(r[c] is not None for r in table.values())]
+        rows = [
+            [
+                name,
+                *("-" if row[c] is None else f"{row[c]:{_DIAGNOSTIC_FORMATS[c]}}" for c in shown),
+            ]
+            for name, row in table.items()
+        ]
+        parts: list[Part] = [Listing("The draws", [["", *shown], *rows], [0])]
+        if sampler["sweeps"]:
+            parts += [
+                _run_line(self["settings"], sampler, self["elbos"]),
+                f"At most {sampler['most_features']} of {sampler['capacity']} slots in use.",
+            ]
+        return parts
+
+    def _meanings(self) -> list[str]:
+        variational = self["settings"]["method"] == "variational"
+        return [
+            "The curve is a sum of features: steps, peaks and bumps, each held in a slot. "
+            "n_features is their number, and sigma is the size of the noise.",
+            f"{ELBO_IN_WORDS} This method's bands are too narrow."
+            if variational
+            else CHAINS_IN_WORDS,
+        ]
+
+
+def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[float]) -> str:
+    """A sentence on the restarts, or on the chains and their acceptance rates."""
+    if settings["method"] == "variational":
+        used = "the best is used" if settings["combine"] == "best" else "averaged"
+        return (
+            f"{len(elbos)} restarts of {sampler['sweeps']} sweeps, {used}. "
+            f"ELBO from {min(elbos):.1f} to {max(elbos):.1f}."
+        )
+    rates = ", ".join(f"{move} {rate:.0%}" for move, rate in sampler["acceptance"].items())
+    return f"{settings['chains']} chains of {sampler['sweeps']} sweeps. Accepted: {rates}."
+
+
+def summarise(
+    result: Result, jumps: pd.DataFrame, diagnostics: pd.DataFrame, restarts: pd.DataFrame
+) -> CurveSummary:
+    """The tables are those that the fit's methods of the same names give."""
+    series, posterior = result.series, result.posterior
+    most_features = int(posterior.traces["n_features"].max())
+    return CurveSummary(
+        family=FAMILY,
+        x=series.x_label,
+        y=series.y_label,
+        rows=len(series.x),
+        rows_dropped=series.rows_dropped,
+        converged=not result.warnings,
+        warnings=list(result.warnings),
+        jumps=[_plain(row) for row in jumps.to_dict("records")],
+        diagnostics={name: _plain(row) for name, row in diagnostics.to_dict("index").items()},
+        sampler={**result.record, "most_features": most_features},
+        elbos=restarts.groupby("restart")["elbo"].last().tolist(),
+        settings={**asdict(result.settings), "dictionary": [k.name for k in posterior.kernels]},
+    )
+
+
+def _plain(row: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no dates and no infinity."""
+    return {
+        name: value.isoformat()
+        if isinstance(value, pd.Timestamp | pd.Timedelta)
+        else (value if math.isfinite(value) else None)
+        for name, value in row.items()
+    }
+
+
+def _jump_listing(jumps: list[dict[str, Any]]) -> Listing:
+    """The largest jumps, in order of x."""
+    table = pd.DataFrame(jumps)
+    largest = table.loc[table["size"].abs().nlargest(_JUMPS_SHOWN).index].sort_index()
+    shown = f", the {_JUMPS_SHOWN} largest shown" if len(table) > _JUMPS_SHOWN else ""
+    cells = _rounded(largest[["location", "lower", "upper"]]).assign(
+        size=largest["size"].map("{:+.4g}".format),
+        probability=largest["probability"].map("{:.2f}".format),
+    )
+    return Listing(
+        f"{len(table)} jump{'s' * (len(table) > 1)}{shown} (lower to upper is a 90% interval)",
+        [list(cells.columns), *cells.to_numpy().tolist()],
+    )
+
+
+def _rounded(places: pd.DataFrame) -> pd.DataFrame:
+    """Text with just the digits that the narrowest interval needs."""
+    if pd.api.types.is_float_dtype(places["lower"]):
+        width = (places["upper"] - places["lower"]).min()
+        decimals = max(1 - math.floor(math.log10(width)), 0) if width > 0 else 6
+        return places.map(lambda value: f"{value:.{decimals}f}")
+    durations = places["lower"].iloc[0].startswith("P")
+    times = places.map(pd.Timedelta if durations else pd.Timestamp)
+    width = min(upper - lower for lower, upper in zip(times["lower"], times["upper"], strict=True))
+    if width < pd.Timedelta(seconds=10):
+        return times.map(str)
+    # Cutting the text, unlike rounding, is safe in the hour that a time zone repeats.
+    return times.map(lambda time: str(time.round("s")) if durations else str(time)[:19])

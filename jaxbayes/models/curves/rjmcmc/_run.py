@@ -1,0 +1,107 @@
+"""Runs the sampler on a series until its chains agree, and collects their draws."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbayes.infer._reversible_jump import MOVE_NAMES
+from jaxbayes.models.curves._checks import convergence_of
+from jaxbayes.models.curves._data import Scaling, Series, device_data
+from jaxbayes.models.curves._model import Start
+from jaxbayes.models.curves._posterior import Posterior
+from jaxbayes.models.curves._settings import Settings, choose_prior, starting_capacity
+from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.models.curves.rjmcmc._sampler import CurveSampler, Draw, Problem
+from jaxbayes.runtime._chains import run_job
+from jaxbayes.runtime._diagnostics import convergence_warning
+from jaxbayes.runtime._jobs import Chains, Job, Run
+from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._settle import run_until_settled
+from jaxbayes.runtime.checkpoint._folder import at_first
+
+# Sweeps between draws in each round of a run whose length the user has left open.
+THINNING_ROUNDS = (4, 8, 16)
+# No further round starts that would take a chain past this many sweeps x rows.
+WORK_LIMIT = 2e8
+
+
+def sample(
+    series: Series,
+    scaling: Scaling,
+    kernels: Kernels,
+    settings: Settings,
+    starts: Sequence[Start] | None,
+    progress: bool | None,
+) -> Plan[tuple[Posterior, dict[str, Any]]]:
+    """The draws, and a record of how the sampler fared. Without `starts`, chains start flat."""
+    sampler = CurveSampler(kernels, settings.noise, settings.cauchy)
+    problem = Problem(
+        data=device_data(series, scaling),
+        prior=choose_prior(series, scaling, kernels, settings),
+        inverse_temperatures=1 / np.array(settings.temperatures),
+        cooling_sweeps=0 if starts else settings.warmup // 2,
+    )
+    rows = len(problem.data.x)
+    capacity = min(starting_capacity(rows), settings.max_features)
+    each: Iterable[Start | None] = starts or itertools.repeat(None, settings.chains)
+    chains = Chains([sampler.init(problem, capacity, start) for start in each], settings.seed)
+    job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
+    for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
+        chains = (yield from run_job(job(chains, draws, thin, keep=False, label="warm-up"))).chains
+
+    rounds = THINNING_ROUNDS if settings.thin is None else (settings.thin,)
+
+    def next_round(last: Job, run: Run) -> Job | None:
+        if last.thin == rounds[-1]:
+            return None
+        thin = rounds[rounds.index(last.thin) + 1]
+        affordable = (run.chains.steps + thin * last.draws) * rows <= WORK_LIMIT
+        return last._replace(thin=thin) if affordable else None
+
+    def converged(run: Run) -> bool:
+        posterior = _collect(kernels, settings.noise, run.draws)
+        return convergence_warning(convergence_of(series, scaling, posterior)) is None
+
+    first = job(chains, at_first("draws", settings.draws), rounds[0])
+    run, last = yield from run_until_settled(first, next_round, converged, discard=True)
+    if extension := settings.draws - run.size:
+        run = run.then((yield from run_job(job(run.chains, extension, last.thin)))).joined()
+    return _collect(kernels, settings.noise, run.draws), _record(run, last.thin)
+
+
+def _collect(kernels: Kernels, noise: str, draws: Draw) -> Posterior:
+    """The draws as traces, and as one list of their active features."""
+    parameters = draws.parameters
+    items, counts = parameters.features
+    active = np.arange(parameters.features.capacity) < counts[..., None]
+    traces: dict[str, Any] = {
+        "n_features": counts,
+        "intercept": parameters.intercept,
+        "sigma": parameters.sigma,
+        "log_likelihood": draws.log_likelihood,
+        "expected_features": parameters.rate,
+        "coefficient_sd": parameters.coefficient_sd,
+        "kernel_probabilities": parameters.kernel_probabilities,
+    }
+    if noise == "ar1":
+        traces["autocorrelation"] = np.exp(np.asarray(parameters.log_autocorrelation, np.float64))
+    features = jax.tree.map(lambda a: a[active], items._replace(site=None, precision=None))
+    return Posterior(kernels, traces, features)
+
+
+def _record(run: Run, thin: int) -> dict[str, Any]:
+    """What JSON can hold of how the run went."""
+    totals = run.totals
+    acceptance = totals.accepted / np.maximum(totals.proposed, 1)
+    return {
+        "sweeps": run.chains.steps,
+        "thin": thin,
+        "acceptance": dict(zip(MOVE_NAMES, acceptance.tolist(), strict=True)),
+        "swap_acceptance": (totals.swaps_made / np.maximum(totals.swaps_tried, 1)).tolist(),
+        "capacity": run.draws.parameters.features.capacity,
+        "overflows": int(totals.overflows),
+    }

@@ -1,0 +1,55 @@
+"""All that a deconvolution holds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbayes.io._points import at_shares
+from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
+from jaxbayes.models.deconvolution._noise import Noise
+from jaxbayes.models.deconvolution._settings import Settings
+from jaxbayes.models.deconvolution.data._input import Measurements
+from jaxbayes.models.deconvolution.data._subjects import Subjects
+
+FAMILY = "deconvolution"
+
+
+class Result(NamedTuple):
+    """`measurements` are in the user's units, and always have an sd. The rest is standardised."""
+
+    measurements: Measurements
+    density: Mixtures | Tabulated
+    noise: Noise
+    settings: Settings
+    origin: float
+    scale: float
+    error_estimated: bool
+    record: dict[str, Any]
+    warnings: list[str]
+
+    @property
+    def subjects(self) -> Subjects:
+        """The measurements in standardised units."""
+        given = self.measurements
+        assert given.sd is not None
+        y, sd = (given.y - self.origin) / self.scale, np.asarray(given.sd / self.scale)
+        return Subjects(y, sd, given.counts)
+
+    @property
+    def mean(self) -> float:
+        """Of the true values, in the user's units, as are `sd` and `quantile`."""
+        return self.origin + self.scale * self.density.mean_and_sd()[0]
+
+    @property
+    def sd(self) -> float:
+        return self.scale * self.density.mean_and_sd()[1]
+
+    def quantile(self, q: Any) -> np.ndarray:
+        return self.origin + self.scale * at_shares("q", q, self.density.quantile)
+
+    @property
+    def error_sd(self) -> float:
+        """In the user's units. Where it varies, the root mean square over the rows."""
+        subjects = self.subjects
+        sds = subjects.sd * self.noise.factor(subjects.means)[subjects.owners]
+        return self.scale * float(np.sqrt(np.mean(sds**2)))

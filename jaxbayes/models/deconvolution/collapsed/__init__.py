@@ -1,0 +1,1 @@
+"""The `collapsed` and `stochastic` methods, which integrate the true values out."""

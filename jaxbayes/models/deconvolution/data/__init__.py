@@ -1,0 +1,1 @@
+"""The measurements, from the user's columns to padded arrays."""

@@ -1,0 +1,1 @@
+"""The `gibbs` method."""

@@ -1,0 +1,1 @@
+"""The default method: variational fits of each size, refined by Hamiltonian Monte Carlo."""

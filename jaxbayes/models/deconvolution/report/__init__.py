@@ -1,0 +1,1 @@
+"""A deconvolution's summary and plot."""

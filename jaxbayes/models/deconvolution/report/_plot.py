@@ -1,0 +1,43 @@
+"""The picture of a deconvolution."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from jaxbayes.io._figures import BLUE, axes_or_new, finished
+from jaxbayes.models.deconvolution._density import Mixtures
+from jaxbayes.models.deconvolution._result import Result
+from jaxbayes.models.deconvolution.data._standardise import fences
+
+
+def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
+    """The density and its band, over a kernel estimate from the subjects' means."""
+    ax = axes_or_new(ax, (8, 4.5))
+    means = result.subjects.at_most(20_000, np.random.default_rng(0)).means
+    # A few outliers must not squeeze the rest into a line.
+    (lower, upper), ends = fences(means), np.quantile(means, [0.02, 0.98], method="nearest")
+    shown = means[(means >= min(lower, ends[0])) & (means <= max(upper, ends[1]))]
+    margin = 0.05 * np.ptp(shown) + 0.1
+    standard = np.linspace(shown.min() - margin, shown.max() + margin, 500)
+    grid = result.origin + result.scale * standard
+
+    bandwidth = (
+        0.9 * min(shown.std(), stats.iqr(shown) / 1.34 or np.inf) * len(means) ** -0.2 or 0.1
+    )
+    naive = stats.norm.pdf(standard[:, None], means, bandwidth).mean(1) / result.scale
+    ax.fill_between(grid, naive, color="0.92", lw=0)
+    ax.plot(grid, naive, color="0.45", lw=1, ls="--", label="as measured (naive)")
+    if isinstance(result.density, Mixtures):
+        band = result.density.band(standard, [0.05, 0.95]) / result.scale
+        ax.fill_between(grid, *band, color=BLUE, alpha=0.2, lw=0, label="90% band")
+    ax.plot(
+        grid, result.density.pdf(standard) / result.scale, color=BLUE, lw=2, label="true values"
+    )
+    hidden = f" ({1 - len(shown) / len(means):.2%} of subjects lie outside)" * (
+        len(shown) < len(means)
+    )
+    ax.set_xlabel(result.measurements.label + hidden, parse_math=False)
+    ax.set(ylabel="density", xlim=grid[[0, -1]], ylim=(0, None))
+    ax.legend(frameon=False)
+    return finished(ax)

@@ -1,0 +1,150 @@
+"""Chooses units in which x and y have a spread of about 1, and lays the rows out in blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbayes._errors import InputError, in_brief, warn
+from jaxbayes.io._cases import Cases
+from jaxbayes.io._rounding import resolution
+from jaxbayes.models.density_regression._model import Prior, Rows
+
+BLOCK_ROWS = 256
+_SAMPLE_ROWS, _WILD, _FARTHEST = 10_000, 100, 1e6
+_LEAST_NOISE, _ATOM_WIDTH, _ATOM_SHARE, _ATOM_ROWS = 1e-4, 0.1, 0.05, 5
+
+
+class Scaling(NamedTuple):
+    """Of each column of x, and then y. A column that was set aside has a scale of 0."""
+
+    origins: np.ndarray
+    scales: np.ndarray
+
+    @property
+    def used(self) -> np.ndarray:
+        return np.flatnonzero(self.scales[:-1])
+
+    def design(self, x: np.ndarray) -> np.ndarray:
+        """With the constant column first."""
+        values = (x[:, self.used] - self.origins[self.used]) / self.scales[self.used]
+        return np.column_stack([np.ones(len(x)), values])
+
+    def standard(self, y: np.ndarray) -> np.ndarray:
+        return (y - self.origins[-1]) / self.scales[-1]
+
+    def restored(self, y: np.ndarray) -> np.ndarray:
+        return self.origins[-1] + self.scales[-1] * y
+
+
+class Standardised(NamedTuple):
+    """`order` is a shuffle of the rows. `line` is the one regression through the first of them."""
+
+    cases: Cases
+    scaling: Scaling
+    order: np.ndarray
+    blur: np.ndarray
+    line: np.ndarray
+    prior: Prior
+    warnings: list[str]
+
+    def rows(self, part: slice) -> Rows:
+        chosen = self.order[part]
+        x, y = (
+            self.scaling.design(self.cases.x[chosen]),
+            self.scaling.standard(self.cases.y[chosen]),
+        )
+        # Farther out, squares of squares would leave float32.
+        x, y = (np.clip(a, -_FARTHEST, _FARTHEST) for a in (x.T, y))
+        return Rows(np.ones(len(y)), x, y, self.blur[chosen])
+
+    def blocks(self, rows: int, capacity: int, dtype: np.dtype) -> Rows:
+        """The first `rows`, in `capacity` blocks."""
+        flat, width = (capacity, BLOCK_ROWS), len(self.line)
+        shapes = flat, (capacity, width, BLOCK_ROWS), flat, flat
+        blocks = Rows(*(np.zeros(shape, dtype) for shape in shapes))
+        for index, first in enumerate(range(0, rows, BLOCK_ROWS)):
+            found = self.rows(slice(first, min(first + BLOCK_ROWS, rows)))
+            for target, values in zip(blocks, found, strict=True):
+                target[index, ..., : len(found.y)] = values
+        return blocks
+
+
+def standardise(cases: Cases, rng: np.random.Generator) -> Standardised:
+    """Also shuffles the rows, and sets the prior from one regression through them."""
+    if not cases.spans.any():
+        raise InputError("Every column of X is constant, so none can predict y.")
+    order = rng.permutation(len(cases.y))
+    sample = np.column_stack([cases.x[order[:_SAMPLE_ROWS]], cases.y[order[:_SAMPLE_ROWS]]])
+    origins, scales, tamed = _location_and_scale(sample, np.append(cases.spans, np.ptp(cases.y)))
+    scaling = Scaling(origins, scales)
+    x, y = scaling.design(tamed[:, :-1]), scaling.standard(tamed[:, -1])
+    line, noise = _one_line(x, y)
+    if noise < 0.5:
+        # Taming bends a steep line, so that it would hide how small the noise is.
+        x, y = scaling.design(sample[:, :-1]), scaling.standard(sample[:, -1])
+        if np.abs(x).max() < _FARTHEST and (untamed := _one_line(x, y))[1] < noise:
+            line, noise = untamed
+    blur = (_rounding(cases.y, noise * scales[-1]) / scales[-1]) ** 2 / 12
+    prior = _prior(len(order), len(line), noise)
+    return Standardised(cases, scaling, order, blur, line, prior, _warnings(cases, scaling, noise))
+
+
+def _warnings(cases: Cases, scaling: Scaling, noise: float) -> list[str]:
+    """For wild values, and for a y that the columns fit exactly."""
+    names, warnings = [*cases.encoding.names, cases.y_label], []
+    ends = [np.append(end(cases.x, 0), end(cases.y)) for end in (np.min, np.max)]
+    reach = np.abs(ends - scaling.origins).max(0) / _WILD
+    if len(wild := np.flatnonzero((reach > scaling.scales) & (scaling.scales > 0))):
+        warnings.append(
+            f"There are values over {_WILD} standard deviations from the rest in "
+            f"{in_brief(names[j] for j in wild)}. Correct them, or take logs."
+        )
+    if noise == _LEAST_NOISE:
+        warnings.append("The columns fit y almost exactly, so its predicted spread means nothing.")
+    return warnings
+
+
+def _prior(rows: int, width: int, noise: float) -> Prior:
+    """A learned prior is never tighter than the data could be, so no column is shut out."""
+    least = np.array([[1e-4 * noise**2], [1e-4]]).repeat(width, 1)
+    most = np.array([[rows], [rows / 4]]).repeat(width, 1)
+    least[0, 0] = most[0, 0] = 0.01 * noise**2
+    most[1, 0] = 1
+    return Prior(np.array(1.0), np.array(0.01 * noise**2), least, most)
+
+
+def _location_and_scale(sample: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Means and sds of the columns once their outliers are pulled in, and those tamed columns."""
+    lower, middle, upper = np.quantile(sample, [0.1, 0.5, 0.9], 0)
+    reach = np.where(upper > lower, 2 * (upper - lower), np.inf)
+    tamed = np.clip(sample, lower - reach, upper + reach)
+    # First to a rough scale, since squares in extreme units leave float64.
+    ranges = np.ptp(tamed, 0)
+    rough = (tamed - middle) / np.where(ranges > 0, ranges, 1)
+    scales = np.where(ranges > 0, ranges * rough.std(0), spans)
+    return middle + ranges * rough.mean(0), np.where(spans > 0, scales, 0), tamed
+
+
+def _one_line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """Its coefficients and its residual sd. With few rows for each column it is left flat."""
+    rows, width = x.shape
+    if rows < 2 * width:
+        return np.zeros(width), 1.0
+    gram = x.T @ x
+    line = np.linalg.solve(gram + 1e-9 * np.diag(np.diag(gram) + 1), x.T @ y)
+    noise = np.sqrt(((y - x @ line) ** 2).sum() / (rows - width))
+    return line, float(np.clip(noise, _LEAST_NOISE, 1))
+
+
+def _rounding(y: np.ndarray, noise: float) -> np.ndarray:
+    """The width of the cell that each value stands for. Without one, ties collapse an expert."""
+    widths = np.full(len(y), resolution(y))
+    if not widths[0]:
+        levels, counts = np.unique(y, return_counts=True)
+        if len(atoms := levels[counts >= max(_ATOM_ROWS, _ATOM_SHARE * len(y))]):
+            warn(
+                f"y is exactly {levels[counts.argmax()]:g} in {counts.max()} of {len(y)} rows. A "
+                "density can show that only as a narrow peak, whose height means little."
+            )
+            widths[np.isin(y, atoms)] = np.sqrt(12) * _ATOM_WIDTH * noise
+    return widths

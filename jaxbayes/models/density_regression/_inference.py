@@ -1,0 +1,58 @@
+"""Runs the search on a table, averages its fits, and checks the result."""
+
+import numpy as np
+
+from jaxbayes.models.density_regression._data import Standardised
+from jaxbayes.models.density_regression._result import KEPT_ROWS, Result
+from jaxbayes.models.density_regression._settings import Settings
+from jaxbayes.models.density_regression.variational._refine import refine
+from jaxbayes.models.density_regression.variational._search import Candidate, search, weighted
+from jaxbayes.runtime._plans import Plan
+
+
+def infer(
+    data: Standardised, settings: Settings, rng: np.random.Generator, progress: bool | None
+) -> Plan[Result]:
+    """The whole fit of one table."""
+    cases, rows, chosen = data.cases, len(data.order), settings.experts is not None
+    candidates, tried = yield from search(data, settings, rng, progress)
+    if rows > settings.batch_size:
+        likely, _ = weighted(candidates, settings.batch_size)
+        candidates = yield from refine(data, likely, settings, progress)
+    candidates, weights = weighted(candidates[:1] if chosen else candidates, rows)
+    best, kept = candidates[0], np.sort(data.order[:KEPT_ROWS])
+    elbo = best.elbo - rows * float(np.log(data.scaling.scales[-1]))
+    columns = int(np.count_nonzero(cases.spans))
+    return Result(
+        encoding=cases.encoding,
+        scaling=data.scaling,
+        settings=settings,
+        fits=[each.experts(keep_empty=chosen) for each in candidates],
+        weights=weights,
+        ridges=best.factors.ridges,
+        x=cases.x[kept],
+        y=cases.y[kept],
+        y_label=cases.y_label,
+        rows=rows,
+        rows_dropped=cases.rows_dropped,
+        record={"elbo": elbo, "most_tried": tried},
+        warnings=[*data.warnings, *_warnings(best, settings, rows, columns)],
+    )
+
+
+def _warnings(best: Candidate, settings: Settings, rows: int, columns: int) -> list[str]:
+    """For a fit that has not settled, has the wrong number of experts, or has too few rows."""
+    warnings = {
+        "The best fit's ELBO had not settled. Compare the result with another `seed`.": (
+            not best.settled
+        ),
+        f"The best fit has {best.size} experts, the most allowed. Raise `max_experts`.": (
+            settings.experts is None and best.size == settings.max_experts > 1
+        ),
+        f"Only {best.size} of the experts have any rows. Lower `experts`, or leave it out.": (
+            best.size < (settings.experts or 0)
+        ),
+        f"With {columns} columns and only {rows} rows, the predicted spread is likely to be too "
+        "narrow. Use fewer columns.": rows < 3 * columns,
+    }
+    return [warning for warning, holds in warnings.items() if holds]

@@ -1,0 +1,1 @@
+"""A density regression's summary and plots."""

@@ -1,0 +1,1 @@
+"""Variational inference for a mixture of experts, and the search over their number."""

@@ -1,0 +1,60 @@
+"""One pass over the rows: their responsibilities are found, summed and forgotten."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxbayes.infer._divergences import expected_log
+from jaxbayes.infer._shards import across_shards, own_blocks
+from jaxbayes.models.density_regression._model import Rows
+from jaxbayes.models.density_regression.variational._bounds import ABSENT, BOUNDS, normalised
+from jaxbayes.models.density_regression.variational._factors import (
+    EXPERT,
+    GATE,
+    Factors,
+    Sums,
+    present,
+)
+
+
+def sums_over(
+    bound: str, factors: Factors, blocks: Rows, first: ArrayLike, count: ArrayLike, cycle: ArrayLike
+) -> Sums:
+    """Over `count` blocks from the `first`, going round again after `cycle` of them."""
+    end = jnp.add(first, count)
+    last = own_blocks(jnp.minimum(end, cycle)) + own_blocks(jnp.maximum(end - cycle, 0))
+    first, cycle = own_blocks(first), own_blocks(cycle)
+    # A symmetric matrix is kept as its upper triangle, so that x' A x is one matrix product.
+    size, experts = factors.mean.shape[-1], len(factors.active)
+    left, right = np.triu_indices(size)
+    places = np.zeros((size, size), int)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    covariances = factors.covariance[..., left, right] * np.where(left == right, 1, 2)
+    precision = (factors.shape / factors.rate)[:, None]
+    level = (expected_log(factors.shape, factors.rate)[:, None] - np.log(2 * np.pi)) / 2
+    active, gated = present(factors)[..., None]
+
+    def add_block(index: Array, totals: Sums) -> Sums:
+        weight, x, y, blur = jax.tree.map(lambda a: a[(first + index) % cycle], blocks)
+        pairs = x[left] * x[right]
+        means, variances = factors.mean @ x, covariances @ pairs
+        residuals = y - means[EXPERT]
+        squares = residuals**2 + blur
+        joint = means[GATE] + level - (precision * squares + variances[EXPERT]) / 2
+        log_sum, responsibilities = normalised(jnp.where(active, joint, ABSENT))
+        gate = BOUNDS[bound](means[GATE], variances[GATE], active)
+        pulls = jnp.stack([responsibilities * residuals, responsibilities - gate.slope])
+        loads = jnp.stack([responsibilities, gate.spread, gate.bend])
+        block = Sums(
+            fit=(weight * (log_sum - jnp.where(gated.any(), gate.value, 0))).sum(),
+            gradient=pulls @ (weight * x).T,
+            outer=loads @ (weight * pairs).T,
+            squares=(weight * responsibilities * squares).sum(1),
+        )
+        return jax.tree.map(jnp.add, totals, block)
+
+    shapes = (), (2, experts, size), (3, experts, len(left)), (experts,)
+    sums = across_shards(lax.fori_loop(0, last - first, add_block, Sums(*map(jnp.zeros, shapes))))
+    return sums._replace(outer=sums.outer[..., places])

@@ -1,0 +1,109 @@
+"""Reduces a table to a `Design` in float64, and keeps what restores the units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxbayes._errors import InputError, in_brief, warn
+from jaxbayes.io._cases import Cases
+from jaxbayes.models.selection._model import Design
+from jaxbayes.runtime._buckets import padded_size
+
+_BLOCK_VALUES = 2**17
+# A column with less than this share of its variance left is spanned by the others.
+_SPANNED = 1e-8
+
+
+class Standardised(NamedTuple):
+    """`means` and `scales` are of the table's columns and then y.
+
+    Attributes:
+        design: Not padded. The intercept and the forced columns are projected out of it.
+        candidates, forced: Indices of the columns to choose among, and of those always in.
+        forced_fit: Coefficients of the candidates and then y, regressed on the forced columns.
+        forced_root: The upper Cholesky factor of the forced columns' X'X.
+    """
+
+    design: Design
+    means: np.ndarray
+    scales: np.ndarray
+    candidates: np.ndarray
+    forced: np.ndarray
+    forced_fit: np.ndarray
+    forced_root: np.ndarray
+
+
+def standardise(table: Cases) -> Standardised:
+    """Columns that are constant, or that those in `always` determine, are no candidates."""
+    names, rows = np.array(table.encoding.names, object), len(table.y)
+    root, means, scales = _root(table)
+    varies = table.spans > 0
+    forced = np.flatnonzero(varies & table.always)
+    if (freedom := rows - 1 - len(forced)) < 3:
+        raise InputError(f"Too few rows: {rows} cannot fit {len(forced)} columns in `always`.")
+    basis, triangle = np.linalg.qr(root[:, forced])
+    if len(repeats := forced[np.diag(triangle) ** 2 < _SPANNED * rows]):
+        raise InputError(
+            f"{names[repeats[0]]!r} follows from the other columns in `always`. Leave it out."
+        )
+    along = basis.T @ root
+    root = root - basis @ along if len(forced) else root
+    left = np.einsum("ij,ij->j", root, root) > _SPANNED * rows
+    if not left[-1]:
+        raise InputError("The columns in `always` fit y exactly, so there is nothing to select.")
+    if (spanned := varies & ~table.always & ~left[:-1]).any():
+        warn(f"Set aside {in_brief(names[spanned])}, which the columns in `always` determine.")
+    if not len(candidates := np.flatnonzero(varies & ~table.always & left[:-1])):
+        raise InputError("X has no column to choose among: each is constant or always included.")
+    design = Design(root[:, candidates].T, root[:, -1], len(candidates), float(freedom))
+    forced_fit = np.linalg.solve(triangle, along[:, [*candidates, -1]])
+    return Standardised(design, means, scales, candidates, forced, forced_fit, triangle)
+
+
+def pad(design: Design) -> Design:
+    """With zeros, to a size that similar tables share."""
+    columns, length = design.columns.shape
+    more = (0, padded_size(columns, 16) - columns), (0, padded_size(length, 8) - length)
+    return design._replace(columns=np.pad(design.columns, more), y=np.pad(design.y, more[1]))
+
+
+def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A matrix with the inner products of standardised [X, y], then their means and scales.
+
+    Long data shrink to a Cholesky factor, so that the rest of the fit costs nothing per row.
+    """
+    (rows, columns), origin = table.x.shape, np.append(table.x[0], table.y[0])
+    spans = np.append(np.where(table.spans > 0, table.spans, np.inf), np.ptp(table.y))
+
+    def block(part: slice) -> np.ndarray:
+        """On [-1, 1], where squares neither overflow nor cancel."""
+        values = np.empty((len(table.y[part]), columns + 1))
+        np.subtract(table.x[part], origin[:-1], out=values[:, :-1])
+        np.subtract(table.y[part], origin[-1], out=values[:, -1])
+        values *= 1 / spans
+        return values
+
+    if rows <= columns + 1:
+        root = block(slice(None))
+        offsets = root.mean(0)
+        root -= offsets
+        spreads = _or_one(root.std(0))
+        root /= spreads
+    else:
+        gram, offsets = np.zeros((columns + 1, columns + 1)), np.zeros(columns + 1)
+        step = max(_BLOCK_VALUES // columns, 1024)
+        for first in range(0, rows, step):
+            values = block(slice(first, first + step))
+            gram += values.T @ values
+            offsets += values.sum(0) / rows
+        gram -= rows * np.outer(offsets, offsets)
+        spreads = _or_one(np.sqrt(np.diag(gram) / rows))
+        gram /= np.outer(spreads, spreads)
+        root = linalg.cholesky(gram + _SPANNED / 100 * rows * np.eye(columns + 1))
+    spans[np.isinf(spans)] = 1
+    return root, origin + spans * offsets, spans * spreads
+
+
+def _or_one(spreads: np.ndarray) -> np.ndarray:
+    return np.where(spreads > 0, spreads, 1)

@@ -1,0 +1,54 @@
+"""The methods of selection, and the run of the chosen one on a table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbayes.io._cases import Cases
+from jaxbayes.models.selection._data import Standardised
+from jaxbayes.models.selection._exact import enumerate_models
+from jaxbayes.models.selection._model import Design
+from jaxbayes.models.selection._posterior import restore_units
+from jaxbayes.models.selection._result import Result
+from jaxbayes.models.selection._settings import Inferred, Settings
+from jaxbayes.models.selection.collapsed._run import sample
+from jaxbayes.models.selection.svi._run import optimise
+from jaxbayes.runtime._plans import Plan
+
+
+class Method(NamedTuple):
+    """`idle` are the options that it has no use for."""
+
+    fit: Callable[[Design, Settings, bool | None], Plan[Inferred]]
+    idle: list[str]
+
+
+METHODS = {
+    "collapsed": Method(sample, []),
+    "svi-smc": Method(optimise, ["max_variables"]),
+    "svi-gibbs": Method(optimise, ["max_variables"]),
+    "mean-field": Method(optimise, ["chains", "particles", "max_variables"]),
+    "mcmc": Method(sample, []),
+    "exact": Method(enumerate_models, ["chains", "particles", "sweeps"]),
+}
+
+
+def infer(
+    table: Cases, data: Standardised, settings: Settings, progress: bool | None
+) -> Plan[Result]:
+    """The whole fit of one table, given its standardised form."""
+    inferred = yield from METHODS[settings.method].fit(data.design, settings, progress)
+    encoding, rows = table.encoding, len(table.y)
+    unused = np.delete(np.array(encoding.names, object), np.r_[data.candidates, data.forced])
+    return Result(
+        encoding=encoding,
+        posterior=restore_units(inferred, data, rows, settings.seed),
+        settings=settings,
+        y_label=table.y_label,
+        rows=rows,
+        rows_dropped=table.rows_dropped,
+        set_aside=[*encoding.labels, *unused],
+        record=inferred.record,
+        warnings=inferred.warnings,
+    )

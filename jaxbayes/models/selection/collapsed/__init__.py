@@ -1,0 +1,1 @@
+"""The `collapsed` and `mcmc` methods, which integrate the coefficients out."""

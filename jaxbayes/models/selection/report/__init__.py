@@ -1,0 +1,1 @@
+"""A selection's summary and plot."""

@@ -1,0 +1,1 @@
+"""The structured variational methods: `svi-smc`, `svi-gibbs` and `mean-field`."""

@@ -1,0 +1,1 @@
+"""The Markov moves on a NumPyro model, and the sweep that makes each in turn."""

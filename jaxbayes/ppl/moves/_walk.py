@@ -1,0 +1,80 @@
+"""Metropolis steps on each coordinate of each active slot in turn."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxbayes._compat import partial_eval
+from jaxbayes.ppl.moves._jumps import active_slots
+from jaxbayes.ppl.target._density import Target
+from jaxbayes.ppl.target._layout import Group, Position
+
+# Steps that are never tiny do best at this rate (Yang and Rodríguez 2013).
+_ACCEPTANCE = 0.3
+_BORROWING = 0.25
+
+
+class WalkStatistics(NamedTuple):
+    """Each step size's tries, and their summed excess of acceptance."""
+
+    tries: Float[Array, "coordinates slots"]
+    excess: Float[Array, "coordinates slots"]
+
+
+def walk(
+    target: Target,
+    group: Group,
+    log_sizes: Float[Array, "coordinates slots"],
+    key: Array,
+    position: Position,
+    power: Float[Array, ""],
+) -> tuple[Position, WalkStatistics]:
+    """The new position, and how often each step size was accepted."""
+    matrix, width = group.pack(position), len(group.discrete)
+    if not width:
+        return position, WalkStatistics(matrix, matrix)
+    active = jnp.ones(1, bool) if group.name is None else position[group.name]
+    steps, log_uniforms, own = _draw_steps(key, log_sizes, group.discrete)
+    order, count = active_slots(active)
+    places = jnp.arange(matrix.size).reshape(matrix.shape)
+    score = partial_eval(
+        lambda a: target.density(position | group.unpack(a)).tempered(power), matrix
+    )
+
+    def try_step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, old, accepted = state
+        place = index % width * group.capacity + order[index // width]
+        here = places == place
+        moved = jnp.where(here, matrix + steps, matrix)
+        new = score(moved)
+        accept = log_uniforms.ravel()[place] < new - old
+        return (
+            jnp.where(accept, moved, matrix),
+            jnp.where(accept, new, old),
+            accepted | (here & accept),
+        )
+
+    start = matrix, score(matrix), places < 0
+    matrix, _, accepted = lax.fori_loop(0, count * width, try_step, start)
+    tries = 1.0 * (own & active)
+    return position | group.unpack(matrix), WalkStatistics(tries, tries * (accepted - _ACCEPTANCE))
+
+
+def _draw_steps(
+    key: Array,
+    log_sizes: Float[Array, "coordinates slots"],
+    discrete: Bool[np.ndarray, " coordinates"],
+) -> tuple[Array, Array, Array]:
+    """Some borrow another slot's size, roughly, since a slot's feature may change after tuning."""
+    uniform = jax.random.uniform(key, (6, *log_sizes.shape))
+    own, lenders = uniform[0] > _BORROWING, (uniform[1] * log_sizes.shape[1]).astype(int)
+    borrowed = jnp.take_along_axis(log_sizes, lenders, 1, mode="clip") + 4 * (uniform[2] - 0.5)
+    sizes, signs = jnp.exp(jnp.where(own, log_sizes, borrowed)), jnp.where(uniform[3] < 0.5, -1, 1)
+    lengths = jnp.where(
+        discrete[:, None], 1 + jnp.floor(sizes * uniform[4]), sizes * (0.5 + uniform[4])
+    )
+    return signs * lengths, jnp.log1p(-uniform[5]), own & ~discrete[:, None]

@@ -1,0 +1,187 @@
+"""A NumPyro model as a log-density over positions, in which idle slots are integrated out."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+from numpyro import distributions as dist
+from numpyro import handlers
+
+from jaxbayes._compat import eval_provenance
+from jaxbayes._errors import InputError
+from jaxbayes.ppl._features import subset_of
+from jaxbayes.ppl.target._layout import Position, read_layout, transform_of
+
+Message = dict[str, Any]
+Proposals = Mapping[str, dist.Distribution]
+
+
+class Density(NamedTuple):
+    """A log-density in the two parts that tempering treats apart."""
+
+    log_prior: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+
+    def tempered(self, power: ArrayLike) -> Float[Array, ""]:
+        """An overflow to +inf would trap a sampler, so it counts as impossible."""
+        total = self.log_prior + power * self.log_likelihood
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+class Target:
+    """`leaves` are the latent sites on which nothing depends, such as data that was not given.
+
+    They are integrated out too, since a sampler would be held back by them.
+    """
+
+    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
+        if not callable(model):
+            raise InputError(f"model must be a NumPyro model, which is a function; got {model!r}.")
+        self._model = partial(model, *args, **kwargs)
+        self.blocks, outer = read_layout(self._model)
+        groups = outer, *self.blocks.values()
+        self.sites = {site.name: site for group in groups for site in group.sites}
+        self.homes = {site.name: group.name for group in groups for site in group.sites}
+        self.blank: Position = {name: np.zeros(b.capacity, bool) for name, b in self.blocks.items()}
+        for group in groups:
+            self.blank |= group.unpack(np.zeros((len(group.discrete), group.capacity)))
+        sources = eval_provenance(lambda **position: self.terms(position), **self.blank)
+        used = {source for name in sources for source in sources[name] - {name}}
+        self.leaves = {site.name for site in outer.sites} - used
+        self.outer = outer.only(lambda site: site.name not in self.leaves)
+
+    @cached_property
+    def differentiable(self) -> bool:
+        slopes = jax.grad(lambda position: self.density(position).tempered(1), allow_int=True)
+        try:
+            jax.eval_shape(slopes, self.blank)
+        except (ValueError, NotImplementedError):
+            return False
+        return True
+
+    def density(self, position: Position, without: str | None = None) -> Density:
+        log_prior = log_likelihood = jnp.zeros(())
+        for name, term in self.counted_terms(position).items():
+            if name not in position:
+                log_likelihood += term.sum()
+            elif name != without:
+                log_prior += term.sum()
+        return Density(log_prior, log_likelihood)
+
+    def counted_terms(self, position: Position) -> dict[str, Array]:
+        return {
+            name: jnp.where(position[home], term, 0) if (home := self.homes.get(name)) else term
+            for name, term in self.terms(position).items()
+            if name not in self.leaves
+        }
+
+    def terms(self, position: Position, proposals: Proposals | None = None) -> dict[str, Array]:
+        """Log densities by site, and in a block by slot. `proposals` replace their priors."""
+        return {
+            name: self._term(message, position, (proposals or {}).get(name))
+            for name, message in self._trace(position).items()
+            if message["type"] == "sample"
+        }
+
+    def values(self, position: Position) -> dict[str, Array]:
+        """Of the latent and deterministic sites, as the model sees them."""
+        return {
+            name: message["value"]
+            for name, message in self._trace(position).items()
+            if name in position or message["type"] == "deterministic"
+        }
+
+    def log_counts(self, position: Position, block: str, beyond: int = 0) -> Float[Array, " J"]:
+        subset = subset_of(self._trace(position)[block]["fn"])
+        assert subset is not None
+        return subset.log_counts(beyond)
+
+    def redraw(
+        self,
+        key: Array,
+        position: Position,
+        chosen: Mapping[str, Bool[ArrayLike, "..."]],
+        proposals: Proposals | None = None,
+    ) -> Position:
+        """Draw the `chosen` slots of these sites, in model order, from the prior or `proposals`."""
+
+        def value_of(message: Message) -> Array | None:
+            name, old = message["name"], self._value_of(position, message)
+            if old is None or name not in chosen:
+                return old
+            if name not in self.sites or self.sites[name].axis is None:
+                return None
+            law = _stand_in(message, (proposals or {}).get(name))
+            new = law.sample(message["kwargs"]["rng_key"], message["kwargs"]["sample_shape"])
+            return jnp.where(_along(chosen[name], self.sites[name].axis, new.ndim), new, old)
+
+        seeded = handlers.substitute(handlers.seed(self._model, key), substitute_fn=value_of)
+        trace, drawn = handlers.trace(seeded).get_trace(), dict(position)
+        for name, slots in chosen.items():
+            free = self._free(trace[name]).astype(position[name].dtype)
+            drawn[name] = jnp.where(_along(slots, 0, free.ndim), free, position[name])
+        return drawn
+
+    def complete(self, key: Array, position: Position) -> Position:
+        """Draw what was integrated out."""
+        idle = {name: ~position[home] for name, home in self.homes.items() if home}
+        return self.redraw(key, position, idle | dict.fromkeys(self.leaves, True))
+
+    def _trace(self, position: Position) -> dict[str, Message]:
+        placed = handlers.substitute(self._model, substitute_fn=partial(self._value_of, position))
+        return handlers.trace(placed).get_trace()
+
+    def _value_of(self, position: Position, message: Message) -> Array | None:
+        name = message["name"]
+        if message["type"] != "sample" or name not in position:
+            return None
+        if name in self.blocks:
+            return jnp.asarray(position[name])
+        # Otherwise XLA may repeat the transform for each row of the data.
+        return lax.optimization_barrier(transform_of(message)(self._in_place(name, position[name])))
+
+    def _in_place(self, name: str, free: Array) -> Array:
+        axis = self.sites[name].axis
+        return jnp.moveaxis(free, 0, axis) if axis else jnp.asarray(free)
+
+    def _free(self, message: Message) -> Array:
+        if (name := message["name"]) in self.blocks:
+            return message["value"]
+        free, axis = transform_of(message).inv(message["value"]), self.sites[name].axis
+        return jnp.moveaxis(free, axis, 0) if axis else free
+
+    def _term(self, message: Message, position: Position, law: dist.Distribution | None) -> Array:
+        name, value, law = message["name"], message["value"], _stand_in(message, law)
+        term = law.log_prob(value) * (1 if message["scale"] is None else message["scale"])
+        if name not in self.sites:
+            return jnp.asarray(term, float)
+        if self.sites[name].discrete or law is not message["fn"]:
+            term = jnp.where(law.support(value), term, -jnp.inf)
+        free, axis = self._in_place(name, position[name]), self.sites[name].axis
+        parts = term, transform_of(message).log_abs_det_jacobian(free, value)
+        return jnp.add(*(jnp.sum(a, [i for i in range(a.ndim) if i != axis], float) for a in parts))
+
+
+def _stand_in(message: Message, law: dist.Distribution | None) -> dist.Distribution:
+    """A site's own distribution, or the proposal that replaces it in the same shape."""
+    own = message["fn"]
+    if law is None:
+        return own
+    if law.event_shape != own.event_shape or law.support.is_discrete != own.support.is_discrete:
+        kind = "discrete" if own.support.is_discrete else "continuous"
+        raise InputError(
+            f"birth[{message['name']!r}] must be {kind}, with the event shape {own.event_shape}, "
+            "as the site is."
+        )
+    return law.expand(own.batch_shape)
+
+
+def _along(slots: ArrayLike, axis: int | None, ndim: int) -> Array:
+    """Booleans of the slots, shaped to broadcast along that axis of a site."""
+    slots = jnp.asarray(slots)
+    return slots.reshape(-1, *[1] * (ndim - 1 - (axis or 0))) if slots.ndim else slots

@@ -1,0 +1,31 @@
+"""The one loop for a run whose length is not known beforehand."""
+
+from collections.abc import Callable
+
+from jaxbayes.runtime._chains import run_job
+from jaxbayes.runtime._jobs import Job, Run
+from jaxbayes.runtime._plans import Plan
+
+
+def run_until_settled(
+    job: Job,
+    next_round: Callable[[Job, Run], Job | None],
+    settled: Callable[[Run], bool],
+    *,
+    discard: bool = False,
+) -> Plan[tuple[Run, Job]]:
+    """Run in rounds, each from where the one before ended. Gives the run and its last job.
+
+    Args:
+        job: The first round.
+        next_round: `(last job, run so far) -> ` the next job, or None if no more is allowed.
+            Its chains are set here.
+        settled: `run so far -> ` whether that is enough.
+        discard: A round that has not settled is warm-up, and its draws and counts are dropped.
+    """
+    run = yield from run_job(job)
+    while (following := next_round(job, run)) is not None and not settled(run):
+        job = following._replace(chains=run.chains)
+        later = yield from run_job(job)
+        run = later if discard else run.then(later).joined()
+    return run, job

@@ -1,0 +1,1 @@
+"""Saves a fit as it runs, and resumes it."""

@@ -1,0 +1,1 @@
+"""Puts chunks of work on threads, devices and processes."""

@@ -1,0 +1,65 @@
+"""The hardware that a run may use, and maps over it."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxbayes.runtime._trees import padded_rows, row_count
+
+# The mesh axis along which independent chains, particles or restarts lie.
+CHAINS = "chains"
+
+
+def local_devices() -> tuple[jax.Device, ...]:
+    """All of this process's, unless `jax.default_device` names one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def is_cpu(devices: Sequence[jax.Device]) -> bool:
+    return devices[0].platform == "cpu"
+
+
+def usable_cores() -> int:
+    """Those that this process is allowed, which may be fewer than the machine's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def mesh_of(devices: Sequence[jax.Device], axis: str) -> Mesh:
+    """The devices along one named axis."""
+    return Mesh(np.array(devices), (axis,), (AxisType.Auto,))
+
+
+def shard_batch(batched: Callable[..., Any], devices: Sequence[jax.Device]) -> Callable[..., Any]:
+    """Give each device some rows of a vmapped function's arguments, however many they are."""
+    if len(devices) == 1:
+        return batched
+    rows = PartitionSpec(CHAINS)
+    sharded = jax.shard_map(
+        batched, mesh=mesh_of(devices, CHAINS), in_specs=rows, out_specs=rows, check_vma=False
+    )
+
+    def call(*arguments: PyTree) -> PyTree:
+        count = row_count(arguments)
+        results = sharded(*padded_rows(arguments, count + -count % len(devices)))
+        return jax.tree.map(lambda a: a[:count], results)
+
+    return call
+
+
+def put(tree: PyTree, devices: Sequence[jax.Device], axis: str, *, split: bool) -> PyTree:
+    """From arrays that every process has whole: split along the first axis, or a copy on each."""
+    sharding = NamedSharding(mesh_of(devices, axis), PartitionSpec(*[axis] * split))
+    return jax.tree.map(
+        lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__),
+        jax.tree.map(np.asarray, tree),
+    )
