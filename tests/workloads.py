@@ -16,6 +16,7 @@ from helpers import as_on_a_gpu
 from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
+from jaxbayes.infer._shards import ROWS
 from jaxbayes.runtime.placement import _chunks, _sharded
 
 SHORT = {"warmup": 100, "draws": 50, "thin": 1, "chains": 3}
@@ -136,7 +137,8 @@ def main(out, coordinator=None, process=None):
         talks = re.search(
             r"all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program.as_text()
         )
-        seen.add(f"{fit.__name__}: {mesh.size} by {mesh.axis_names[0]}" + ", talking" * bool(talks))
+        axis = "rows" if ROWS in mesh.axis_names else "chains"
+        seen.add(f"{fit.__name__}: {mesh.size} by {axis}" + ", talking" * bool(talks))
         return program
 
     watched.cache_clear, _sharded._program = compile_program.cache_clear, watched

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-ROWS = "rows"
+# No user would give an axis this name. Their models reach this code too, inside their own meshes.
+ROWS = "jaxbayes_rows"
 
 
 def shard_count() -> int:

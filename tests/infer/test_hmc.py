@@ -56,3 +56,12 @@ def test_a_trajectory_that_meets_a_nan_is_rejected():
     position, acceptance = jax.jit(transition, static_argnums=0)(jnp.sqrt, start, -5 * start, 0.0)
     np.testing.assert_array_equal(position, start)
     assert acceptance == 0
+
+
+def test_a_mesh_of_the_callers_own_is_not_taken_for_rows_that_are_split():
+    """Otherwise independent fits on a user's devices would add up their gradients."""
+    mesh = jax.sharding.AbstractMesh((2,), ("rows",), (jax.sharding.AxisType.Auto,))
+    each = jax.sharding.PartitionSpec("rows")
+    step = jax.vmap(lambda x: transition(lambda x: -(x**2) / 2, x, x, 0.5))
+    mapped = jax.shard_map(step, mesh=mesh, in_specs=each, out_specs=each, check_vma=False)
+    assert "psum" not in str(jax.make_jaxpr(mapped)(jnp.ones((2, 2))))
