@@ -116,10 +116,8 @@ class Chain:
     def _adapt(
         self, state: State, z: Position, statistics: AdaptationStatistics, rung: Rung
     ) -> Rung:
-        tuning, adapter = (
-            adapt(rung.tuning, statistics, 0.1 + 2 * (1 - state.i / state.warmup)),
-            None,
-        )
+        rate = 0.1 + 2 * (1 - state.i / state.warmup)
+        tuning, adapter = adapt(rung.tuning, statistics, rate), None
         if rung.adapter:
             acceptance, point = statistics.transition.acceptance, self._sweep.smooth.pack(z)[:, 0]
             adapter = self._adapt_nuts(state.i, acceptance.mean(), (point,), rung.adapter)

@@ -113,16 +113,16 @@ def _anneal(sweep: Sweep, devices: Devices, particles: int, max_sweeps: int, key
         return (stage.state.inverse_temperature < 1) & (stage.number <= _MOST_STAGES)
 
     def advance(stage: Stage) -> Stage:
-        keys = jax.random.split(jax.random.fold_in(key, stage.number), 3)
-        state, _ = engine.step(keys[0], stage.state)
+        step_key, parent_key, move_key = jax.random.split(jax.random.fold_in(key, stage.number), 3)
+        state, _ = engine.step(step_key, stage.state)
         # The last step stops short of resampling, and the samples must have equal weights.
-        parents = systematic(keys[1], state.log_weights)
+        parents = systematic(parent_key, state.log_weights)
         moved, tuning, memory = _move(
             sweep,
             devices,
             max_sweeps,
             stage.tuning,
-            keys[2],
+            move_key,
             jax.tree.map(lambda a: a[parents], state.particles),
             state.inverse_temperature,
         )

@@ -13,12 +13,12 @@ WANDERING = lfilter([0.6], [1, -0.8], WHITE)
 SHORT = {"warmup": 600, "thin": 2}
 
 
-def doubts(fit):
+def warnings_of(fit):
     return " ".join(fit.summary()["warnings"])
 
 
 def test_white_noise_raises_no_doubt():
-    assert doubts(jb.fit_curve(X, TRUTH + WHITE)) == ""
+    assert warnings_of(jb.fit_curve(X, TRUTH + WHITE)) == ""
 
 
 @pytest.mark.parametrize("outlier", [15, 9e36])
@@ -26,7 +26,7 @@ def test_student_noise_ignores_outliers(outlier):
     fit = jb.fit_curve(X, TRUTH + WHITE + outlier * (X % 31 == 7), noise="student", **SHORT)
     assert np.abs(fit.predict(X) - TRUTH).max() < 1
     assert len(fit.jumps()) == 1
-    assert "heavy-tailed" not in doubts(fit)
+    assert "heavy-tailed" not in warnings_of(fit)
 
 
 def test_outliers_under_gaussian_noise_warn_and_name_the_cure():
@@ -42,7 +42,7 @@ def test_wandering_noise_warns_and_ar1_cures_it():
     fit = jb.fit_curve(X, TRUTH + WANDERING, noise="ar1", **SHORT)
     assert len(naive.jumps()) > len(fit.jumps()) == 1
     assert fit.diagnostics().loc["autocorrelation", "mean"] == pytest.approx(0.8, abs=0.1)
-    assert "autocorrelated" not in doubts(fit)
+    assert "autocorrelated" not in warnings_of(fit)
 
 
 def test_known_noise_weighs_the_rows_and_sets_the_predictive_band():
@@ -66,7 +66,7 @@ def test_known_noise_so_small_that_features_take_up_the_rest_warns(noise):
 
 
 def test_known_noise_that_is_right_raises_no_doubt():
-    assert "noise_sd" not in doubts(jb.fit_curve(X, TRUTH + WHITE, noise_sd=1.0, **SHORT))
+    assert "noise_sd" not in warnings_of(jb.fit_curve(X, TRUTH + WHITE, noise_sd=1.0, **SHORT))
 
 
 @pytest.mark.parametrize("noise", ["student", "ar1"])

@@ -40,13 +40,16 @@ def propose_births(
 ) -> tuple[Position, Float[Array, " slots"]]:
     """Fill the idle slots with proposals, and give the proposal's log density in every slot."""
     assert block.name is not None
-    active, keys = position[block.name], jax.random.split(key, 4)
+    given_key, source_key, example_key, noise_key = jax.random.split(key, 4)
+    active = position[block.name]
     # With every slot on, the proposal cannot depend on the booleans that it is to change.
     all_on = position | {block.name: jnp.ones_like(active)}
-    drawn = target.redraw(keys[0], all_on, {site.name: ~active for site in block.sites}, proposals)
-    learned = ~active & jax.random.bernoulli(keys[1], _LEARNED_SHARE, active.shape)
-    centres = memory.examples[:, jax.random.randint(keys[2], active.shape, 0, MEMORY)]
-    noise = memory.widths * ~block.discrete[:, None] * jax.random.normal(keys[3], centres.shape)
+    drawn = target.redraw(
+        given_key, all_on, {site.name: ~active for site in block.sites}, proposals
+    )
+    learned = ~active & jax.random.bernoulli(source_key, _LEARNED_SHARE, active.shape)
+    centres = memory.examples[:, jax.random.randint(example_key, active.shape, 0, MEMORY)]
+    noise = memory.widths * ~block.discrete[:, None] * jax.random.normal(noise_key, centres.shape)
     matrix = jnp.where(learned, centres + noise, block.pack(drawn))
 
     terms = target.terms(all_on | block.unpack(matrix), proposals)

@@ -63,18 +63,19 @@ class Sweep:
         self, tuning: Tuning, key: Array, position: Position, power: Array, tuned: ArrayLike = False
     ) -> tuple[Position, AdaptationStatistics]:
         """Idle slots and leaves are left stale, for `Target.complete`."""
-        target, keys = self.target, jax.random.split(key, len(self.target.blocks) + 2)
+        target = self.target
+        *block_keys, walk_key, nuts_key = jax.random.split(key, len(target.blocks) + 2)
         blocks, transition = {}, Transition(jnp.ones(()), jnp.array(False))
-        for index, (name, block) in enumerate(target.blocks.items()):
+        for block_key, (name, block) in zip(block_keys, target.blocks.items(), strict=True):
             position, blocks[name] = self._move_block(
-                block, tuning.blocks[name], keys[index], position, power, tuned
+                block, tuning.blocks[name], block_key, position, power, tuned
             )
         position, walk_statistics = walk(
-            target, self._walking, tuning.log_sizes, keys[-2], position, power
+            target, self._walking, tuning.log_sizes, walk_key, position, power
         )
         if self.smooth.sites:
             position, transition = nuts(
-                target, self.smooth, self._depth, tuning.metric, keys[-1], position, power
+                target, self.smooth, self._depth, tuning.metric, nuts_key, position, power
             )
         return position, AdaptationStatistics(blocks, walk_statistics, transition)
 
@@ -105,21 +106,22 @@ class Sweep:
         power: Array,
         tuned: ArrayLike,
     ) -> tuple[Position, BlockStatistics]:
-        target, keys, acceptance = self.target, jax.random.split(key, 4), jnp.zeros(())
+        birth_key, jump_key, walk_key, hmc_key = jax.random.split(key, 4)
+        target, acceptance = self.target, jnp.zeros(())
         position, logs = _births.propose_births(
-            target, block, self._birth, tuning.memory, keys[0], position
+            target, block, self._birth, tuning.memory, birth_key, position
         )
         moves = max(2 * block.capacity, _LEAST_JUMPS)
-        position, slot = jump(target, block, moves, keys[1], position, logs, power)
+        position, slot = jump(target, block, moves, jump_key, position, logs, power)
         dropped = block.pack(position)[:, slot]
-        position, walk_statistics = walk(target, block, tuning.log_sizes, keys[2], position, power)
+        position, walk_statistics = walk(target, block, tuning.log_sizes, walk_key, position, power)
         if target.differentiable and not block.discrete.all():
             sizes = jnp.exp(tuning.log_sizes.min(1, keepdims=True) + tuning.log_hmc_scale)
             length = jnp.where(
                 tuned & (tuning.log_hmc_scale < _LEAST_LOG_HMC_SCALE), 0, _hmc.LEAPFROGS
             )
             position, acceptance = _hmc.block_hmc(
-                target, block, sizes, length, keys[3], position, power
+                target, block, sizes, length, hmc_key, position, power
             )
         return position, BlockStatistics(walk_statistics, acceptance, dropped, slot >= 0)
 

@@ -70,11 +70,9 @@ def _draw_steps(
     discrete: Bool[np.ndarray, " coordinates"],
 ) -> tuple[Array, Array, Array]:
     """Some borrow another slot's size, roughly, since a slot's feature may change after tuning."""
-    uniform = jax.random.uniform(key, (6, *log_sizes.shape))
-    own, lenders = uniform[0] > _BORROWING, (uniform[1] * log_sizes.shape[1]).astype(int)
-    borrowed = jnp.take_along_axis(log_sizes, lenders, 1, mode="clip") + 4 * (uniform[2] - 0.5)
-    sizes, signs = jnp.exp(jnp.where(own, log_sizes, borrowed)), jnp.where(uniform[3] < 0.5, -1, 1)
-    lengths = jnp.where(
-        discrete[:, None], 1 + jnp.floor(sizes * uniform[4]), sizes * (0.5 + uniform[4])
-    )
-    return signs * lengths, jnp.log1p(-uniform[5]), own & ~discrete[:, None]
+    borrow, lender, scatter, side, length, accept = jax.random.uniform(key, (6, *log_sizes.shape))
+    own, lenders = borrow > _BORROWING, (lender * log_sizes.shape[1]).astype(int)
+    borrowed = jnp.take_along_axis(log_sizes, lenders, 1, mode="clip") + 4 * (scatter - 0.5)
+    sizes, signs = jnp.exp(jnp.where(own, log_sizes, borrowed)), jnp.where(side < 0.5, -1, 1)
+    lengths = jnp.where(discrete[:, None], 1 + jnp.floor(sizes * length), sizes * (0.5 + length))
+    return signs * lengths, jnp.log1p(-accept), own & ~discrete[:, None]

@@ -33,14 +33,15 @@ def split_or_merge(
     others = features.active & (jnp.arange(features.capacity) != move.slot)
     boxes, steps = (others & (features.items.kernel == kernel) for kernel in (box, step))
     candidates = jnp.where(splits, boxes, steps)
-    slot = pick_weighted(uniforms[0], candidates.astype(float))
+    pick, side, step_width = uniforms
+    slot = pick_weighted(pick, candidates.astype(float))
     partner, dying = features.get(slot), features.get(move.slot)
 
-    reach = jnp.where(uniforms[1] < 0.5, -1, 1) * jnp.exp(partner.log_width)
+    reach = jnp.where(side < 0.5, -1, 1) * jnp.exp(partner.log_width)
     log_widths = prior.max_log_width - prior.min_log_width
     one_step = partner._replace(
         centre=partner.centre - reach,
-        log_width=prior.min_log_width + uniforms[2] * log_widths,
+        log_width=prior.min_log_width + step_width * log_widths,
         kernel=step,
     )
     other_step = newborn._replace(centre=partner.centre + reach, kernel=step)
@@ -73,9 +74,10 @@ def move_edge(
     edges = each.centre + jnp.asarray(table)[:, each.kernel] * jnp.exp(each.log_width)
     edges = jnp.where(others, edges, jnp.nan).ravel()
 
-    reach = jnp.where(uniforms[1] < 0.5, -1, 1) * jnp.exp(old.log_width)
-    end = edges[pick_weighted(uniforms[0], jnp.isfinite(edges).astype(float))]
-    end += (2 * uniforms[2] - 1) * prior.spacing
+    pick, side, jitter = uniforms
+    reach = jnp.where(side < 0.5, -1, 1) * jnp.exp(old.log_width)
+    end = edges[pick_weighted(pick, jnp.isfinite(edges).astype(float))]
+    end += (2 * jitter - 1) * prior.spacing
     new = _box_between(old, old.centre - reach, end)
     before, after = (
         (jnp.abs(edges - at) <= prior.spacing).sum() for at in (old.centre + reach, end)

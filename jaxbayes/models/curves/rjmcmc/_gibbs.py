@@ -46,18 +46,19 @@ def update_fixed(
     gammas = draw_gamma(
         gamma_key, jnp.append(jnp.stack(shapes), prior.kernel_concentration + uses.sum(1))
     )
+    (of_sigma, of_coefficient_sd, of_rate), of_kernels = jnp.split(gammas, [len(shapes)])
     each = features.items
     coefficient_squares = jnp.where(
         features.active, relative_precision(each) * each.coefficient**2, 0
     ).sum()
-    sigma = _scale(prior.sigma, jnp.square(whiten(residuals)).sum(), gammas[0])
+    sigma = _scale(prior.sigma, jnp.square(whiten(residuals)).sum(), of_sigma)
     parameters = parameters._replace(
         sigma=sigma,
         log_autocorrelation=log_autocorrelation,
-        coefficient_sd=_scale(prior.coefficient_sd, coefficient_squares, gammas[1]),
-        rate=gammas[2] / (prior.rate_rate + 1),
+        coefficient_sd=_scale(prior.coefficient_sd, coefficient_squares, of_coefficient_sd),
+        rate=of_rate / (prior.rate_rate + 1),
         kernel_probabilities=jnp.where(
-            prior.learn_kernels, gammas[3:] / gammas[3:].sum(), 1 / kernel_count
+            prior.learn_kernels, of_kernels / of_kernels.sum(), 1 / kernel_count
         ),
     )
     if each.precision is not None:

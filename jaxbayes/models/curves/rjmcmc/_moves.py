@@ -54,22 +54,25 @@ class Randomness(NamedTuple):
 def draw_randomness(given: Given, key: Array, moves: int) -> Randomness:
     """`spare` serves a box move or a guided birth, which no prior has both of."""
     prior, kernels = given.prior, given.design.kernels
-    u = jax.random.uniform(key, (15, moves))
-    z = normal_from_uniform(u[12:])
+    uniforms = jax.random.uniform(key, (15, moves))
+    singles, anchors, coins, spare, for_normals = jax.lax.split(uniforms, [5, 2, 2, 3, 3])
+    fineness, centre, width, kernel, change_kernel = singles
+    hold_anchor, box_move = coins
+    shift, stretch, root_precision = normal_from_uniform(for_normals)
     # Strides span the scales at which a feature can be pinned down: finer with more data.
-    stride = LONGEST_STRIDE * jnp.exp(u[0] * jnp.minimum(prior.min_log_width + 2.5, -3.0))
+    stride = LONGEST_STRIDE * jnp.exp(fineness * jnp.minimum(prior.min_log_width + 2.5, -3.0))
     return Randomness(
-        centre=given.window.centre(prior, u[1]),
-        log_width=prior.min_log_width + u[2] * (prior.max_log_width - prior.min_log_width),
-        kernel=jnp.minimum((u[3] * len(kernels)).astype(int), len(kernels) - 1),
-        change_kernel=u[4] < KERNEL_CHANGE_PROBABILITY,
-        anchors=u[5:7].T,
-        hold_anchor=u[7] < HOLD_ANCHOR_PROBABILITY,
-        shift=stride * z[0],
-        stretch=stride * z[1],
-        box_move=u[8] < BOX_MOVE_PROBABILITY,
-        spare=u[9:12].T,
-        precision=z[2] ** 2,
+        centre=given.window.centre(prior, centre),
+        log_width=prior.min_log_width + width * (prior.max_log_width - prior.min_log_width),
+        kernel=jnp.minimum((kernel * len(kernels)).astype(int), len(kernels) - 1),
+        change_kernel=change_kernel < KERNEL_CHANGE_PROBABILITY,
+        anchors=anchors.T,
+        hold_anchor=hold_anchor < HOLD_ANCHOR_PROBABILITY,
+        shift=stride * shift,
+        stretch=stride * stretch,
+        box_move=box_move < BOX_MOVE_PROBABILITY,
+        spare=spare.T,
+        precision=root_precision**2,
     )
 
 

@@ -155,8 +155,8 @@ class CurveSampler(Sampler):
         parameters, whiten = update_fixed(
             fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
         )
-        uniforms = jax.random.uniform(window_key, (3 + COLUMNS,))
-        window = _window.choose_window(prior, parameters.features, uniforms[:3])
+        for_window, for_normals = jnp.split(jax.random.uniform(window_key, (3 + COLUMNS,)), [3])
+        window = _window.choose_window(prior, parameters.features, for_window)
         within, outside = _window.split(window, parameters.features)
         target = residuals + parameters.intercept + feature_sum(self.kernels, within, data.x)
         design = _block.Design.of(
@@ -167,7 +167,7 @@ class CurveSampler(Sampler):
         within = _block.with_means(design, block, within, block.span.residuals)
         (within, block), info = engine.step(moves_key, engine.init(within, block))
 
-        normals = normal_from_uniform(uniforms[3:])
+        normals = normal_from_uniform(for_normals)
         within, intercept = _block.draw(design, within, target, normals)
         residuals = target - intercept - feature_sum(self.kernels, within, data.x)
         parameters = parameters._replace(

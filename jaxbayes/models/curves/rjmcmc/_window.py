@@ -47,8 +47,9 @@ class Window(NamedTuple):
 
 def choose_window(prior: Prior, features: Padded, uniforms: Float[Array, " 3"]) -> Window:
     """A random window, as this module's first lines describe."""
-    start = centre_quantile(prior, uniforms[0])
-    whole, held = features.count <= _draw(FEW, uniforms[1]), _draw(HELD, uniforms[2])
+    start_share, for_few, for_held = uniforms
+    start = centre_quantile(prior, start_share)
+    whole, held = features.count <= _draw(FEW, for_few), _draw(HELD, for_held)
     places = jnp.where(features.active, _unwrapped(start, features.items.centre), jnp.inf)
 
     # Cheaper than a sort, which would also keep XLA from compiling the sweep as one function.
@@ -57,8 +58,8 @@ def choose_window(prior: Prior, features: Padded, uniforms: Float[Array, " 3"]) 
 
     first = jnp.where(whole, jnp.inf, -jnp.inf)
     end = lax.while_loop(lambda end: ~whole & ((places <= end).sum() <= held), advance, first)
-    share = centre_share(prior, end) + centre_share(prior, end - 1) - uniforms[0]
-    return Window(start, end, uniforms[0], jnp.where(whole, 1, share), (places == end).sum())
+    share = centre_share(prior, end) + centre_share(prior, end - 1) - start_share
+    return Window(start, end, start_share, jnp.where(whole, 1, share), (places == end).sum())
 
 
 def log_count_ratios(

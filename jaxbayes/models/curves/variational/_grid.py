@@ -28,8 +28,12 @@ class Randomness(NamedTuple):
     pick: Float[Array, ""]
     width: Float[Array, ""]
     jitter: Float[Array, ""]
-    strides: Float[Array, " 2"]
-    hinges: Float[Array, " 4"]
+    fineness: Float[Array, ""]
+    stretch: Float[Array, ""]
+    old_anchor: Float[Array, ""]
+    kernel: Float[Array, ""]
+    new_anchor: Float[Array, ""]
+    rehinge: Float[Array, ""]
     gumbel: Float[Array, " places+kernels+1"]
 
 
@@ -42,10 +46,11 @@ class Places(NamedTuple):
 
 def draw_randomness(kernels: Kernels, key: Array, moves: int) -> Randomness:
     """A row for each move, from one call of the generator."""
-    size = 10 + len(SHIFTS) + len(kernels) + 1
+    scalars = Randomness._fields.index("gumbel")
+    size = scalars + len(SHIFTS) + len(kernels) + 1
     u = jax.random.uniform(key, (moves, size), minval=jnp.finfo(jnp.result_type(float)).tiny)
-    gumbel = -jnp.log(-jnp.log(u[:, 10:]))
-    return Randomness(u[:, 0], u[:, 1], u[:, 2], u[:, 3], u[:, 4:6], u[:, 6:10], gumbel)
+    uniforms, for_gumbel = jnp.split(u, [scalars], axis=1)
+    return Randomness._make([*uniforms.T, -jnp.log(-jnp.log(for_gumbel))])
 
 
 def lay_grid(
@@ -61,16 +66,16 @@ def lay_grid(
     low, high = prior.min_log_width, prior.max_log_width
     log_width = jnp.where(birth, low + random.width * (high - low), old.log_width)
     width = jnp.exp(log_width)
-    fineness = jnp.minimum(prior.spacing / (4 * width), 0.05) ** random.strides[0]
+    fineness = jnp.minimum(prior.spacing / (4 * width), 0.05) ** random.fineness
     shift = jnp.where(birth, BIRTH_SHIFT, LONGEST_SHIFT * fineness)
-    stretch = jnp.where(birth, BIRTH_STRETCH, fineness * jnp.exp(random.strides[1] - 0.5))
+    stretch = jnp.where(birth, BIRTH_STRETCH, fineness * jnp.exp(random.stretch - 0.5))
     log_widths = jnp.clip(log_width + stretch * np.array(STRETCHES), low, high)
 
     # The grid hinges on an edge or the centre, so a box can move one edge or become a step there.
-    old_anchor = anchor(kernels, old.kernel_probabilities.argmax(), random.hinges[0])
-    any_kernel = jnp.minimum((random.hinges[1] * len(kernels)).astype(int), len(kernels) - 1)
-    rehinge = birth | (random.hinges[3] < NEW_HINGE_PROBABILITY)
-    new_anchor = jnp.where(rehinge, anchor(kernels, any_kernel, random.hinges[2]), old_anchor)
+    old_anchor = anchor(kernels, old.kernel_probabilities.argmax(), random.old_anchor)
+    any_kernel = jnp.minimum((random.kernel * len(kernels)).astype(int), len(kernels) - 1)
+    rehinge = birth | (random.rehinge < NEW_HINGE_PROBABILITY)
+    new_anchor = jnp.where(rehinge, anchor(kernels, any_kernel, random.new_anchor), old_anchor)
     row = pick_weighted(random.pick, (residuals**2 + 1e-12) * data.observed)
     by_row = data.x[row] + (2 * random.jitter - 1) * prior.spacing
     hinge = jnp.where(birth, by_row, old.centre + old_anchor * width)

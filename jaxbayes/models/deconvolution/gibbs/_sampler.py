@@ -61,13 +61,16 @@ class Gibbs(Sampler):
     estimated: bool
 
     def step(self, problem: Problem, key: Array, state: State) -> tuple[State, None]:
-        keys, rows = jax.random.split(key, 4), problem.rows
-        state = self._draw_subjects(problem, keys[0], state)
+        subject_key, walk_key, mixture_key, height_key = jax.random.split(key, 4)
+        rows = problem.rows
+        state = self._draw_subjects(problem, subject_key, state)
         if not self._conjugate(problem):
-            state = self._walk_values(problem, keys[1], state)
+            state = self._walk_values(problem, walk_key, state)
         values = rows.means + state.shift
-        drawn = _draw_mixture(keys[2], problem.prior, _shares(rows, state), values)
-        heights = self._draw_heights(problem, keys[3], state) if self.estimated else state.heights
+        drawn = _draw_mixture(mixture_key, problem.prior, _shares(rows, state), values)
+        heights = (
+            self._draw_heights(problem, height_key, state) if self.estimated else state.heights
+        )
         return state._replace(mixture=drawn, heights=heights), None
 
     def observe(self, problem: Problem, state: State) -> Draw:

@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxbayes.infer._gamma import draw_gamma
 
+# A spline's first terms are its level and its first slope. The others are its bends.
+_LINE_TERMS = 2
+
 
 class Spline(NamedTuple):
     """Evenly spaced knots, the prior sd of the level and first slope, and the bends' prior."""
@@ -51,10 +54,10 @@ def update_heights(
     """Draw the bends' variance, then take a Metropolis step along the Fisher scoring direction."""
     variance_key, size_key, step_key, accept_key = jax.random.split(key, 4)
     terms, size = spline.terms(), len(heights)
-    bends = terms[2:] @ heights
+    bends = terms[_LINE_TERMS:] @ heights
     shape = jnp.full(1, spline.bend_shape + len(bends) / 2)
     of_bends = draw_gamma(variance_key, shape) / (spline.bend_rate + bends @ bends / 2)
-    precisions = jnp.where(jnp.arange(size) < 2, spline.line_sd**-2, of_bends)
+    precisions = jnp.where(jnp.arange(size) < _LINE_TERMS, spline.line_sd**-2, of_bends)
     root = jnp.linalg.cholesky(information + terms.T * precisions @ terms)
     # A full step is an independent draw. Shorter ones get away from a poor start.
     share = jax.random.uniform(size_key, minval=0.1) ** 2

@@ -163,8 +163,9 @@ def _moved_counts(factors: Factors, step: Float[Array, " k"]) -> Float[Array, " 
 
 def _moved_normal(centre: Array, root: Array, step: Float[Array, " 5"]) -> tuple[Array, Array]:
     """Two steps shift the centre, and three stretch the root."""
-    stretch = jnp.array([[jnp.exp(step[2]), 0], [step[3], jnp.exp(step[4])]])
-    return centre + (root * step[:2]).sum(1), (root[..., None] * stretch).sum(1)
+    shift, (log_first, shear, log_second) = jnp.split(step, [len(centre)])
+    stretch = jnp.array([[jnp.exp(log_first), 0], [shear, jnp.exp(log_second)]])
+    return centre + (root * shift).sum(1), (root[..., None] * stretch).sum(1)
 
 
 def _moved(factors: Factors, steps: Float[Array, "k 6"]) -> Factors:

@@ -69,7 +69,11 @@ def summarise(result: Result) -> DeconvolutionSummary:
     if isinstance(result.density, Mixtures):
         sizes, counts = np.unique((result.density.weights > 0).sum(-1), return_counts=True)
         components = dict(zip(map(str, sizes), (counts / counts.sum()).tolist(), strict=True))
-    measured = result.origin + result.scale * np.r_[means.mean(), np.quantile(means, _SHARES)]
+    measured = described(
+        result.origin + result.scale * means.mean(),
+        result.scale * means.std(ddof=1),
+        result.origin + result.scale * np.quantile(means, _SHARES),
+    )
     return DeconvolutionSummary(
         family=FAMILY,
         y=data.label,
@@ -79,7 +83,7 @@ def summarise(result: Result) -> DeconvolutionSummary:
         converged=not result.warnings,
         warnings=list(result.warnings),
         true=described(result.mean, result.sd, result.quantile(_SHARES)),
-        measured=described(measured[0], result.scale * means.std(ddof=1), measured[1:]),
+        measured=measured,
         error_sd=result.error_sd,
         error_estimated=result.error_estimated,
         components=components,

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxbayes.infer._divergences import gamma_divergence
 from jaxbayes.models.density_regression._model import Prior
 
-EXPERT, GATE = 0, 1
+# The leading axis of the factors has the first two, and that of `Sums.outer` all three.
+EXPERT, GATE, GATE_STEP = 0, 1, 2
 
 
 class Factors(NamedTuple):
@@ -68,12 +69,14 @@ def moved(prior: Prior, factors: Factors, sums: Sums, share: ArrayLike, learn: A
     targets += jnp.stack([*ridges, ridges[GATE]])[:, None, None] * identity
     # The factors follow a change of prior at once, or a short step could lower the ELBO.
     tightening = (ridges - factors.ridges)[:, None]
-    precision = towards(factors.precision + tightening[..., None] * identity, targets[:2])
-    inverses, log_determinants = inverted(jnp.concatenate([precision, targets[2:]]))
+    of_factors, of_gate_step = targets[:GATE_STEP], targets[GATE_STEP:]
+    precision = towards(factors.precision + tightening[..., None] * identity, of_factors)
+    inverses, log_determinants = inverted(jnp.concatenate([precision, of_gate_step]))
 
     pull = tightening * factors.mean
     gradient = share * (sums.gradient - factors.ridges[:, None] * factors.mean) - pull
-    step = (inverses[::2] * gradient[..., None, :]).sum(-1)
+    # EXPERT and GATE_STEP, by slices: with `split` and `stack` a fit is a fifth slower on JAX 0.12.
+    step = (inverses[::GATE_STEP] * gradient[..., None, :]).sum(-1)
     squares = sums.squares + (factors.ridges[EXPERT] * factors.mean[EXPERT] ** 2).sum(-1)
     rate = towards(factors.rate, prior.rate + squares / 2)
     rate += (pull * factors.mean - step * gradient)[EXPERT].sum(-1) / 2
@@ -81,8 +84,8 @@ def moved(prior: Prior, factors: Factors, sums: Sums, share: ArrayLike, learn: A
         active=factors.active,
         mean=jnp.where(present(factors)[..., None], factors.mean + step, 0),
         precision=precision,
-        covariance=inverses[:2],
-        log_determinant=log_determinants[:2],
+        covariance=inverses[:GATE_STEP],
+        log_determinant=log_determinants[:GATE_STEP],
         shape=towards(factors.shape, prior.shape + sums.outer[EXPERT, :, 0, 0] / 2),
         rate=jnp.maximum(rate, prior.rate),
         ridges=ridges,
