@@ -61,7 +61,7 @@ def main() -> None:
     times = pd.concat(rounds)
     table, nuts = times.groupby(level=0, sort=False)[["cold", "warm"]].median(), times["nuts"]
     print(f"NUTS takes {nuts.median():.1f} s ({nuts.min():.1f} to {nuts.max():.1f}).")
-    print(table.join(table / nuts.median(), rsuffix=" over NUTS").round(2).to_string())
+    print(table.join((table / nuts.median()).add_suffix(" over NUTS")).round(2).to_string())
 
 
 if __name__ == "__main__":
