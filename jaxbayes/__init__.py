@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes._moved import MovedModules
+from jaxbayes.io._imports import importing
+from jaxbayes.runtime._forks import watch_for_forks
 
 if TYPE_CHECKING:
     from jaxbayes._load import load
@@ -86,12 +88,14 @@ _HOMES = {
 }
 
 sys.meta_path.append(MovedModules())
+watch_for_forks()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxbayes' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    with importing():
+        return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

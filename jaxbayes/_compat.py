@@ -86,6 +86,14 @@ def leave_sigterm_alone() -> None:
         jax.config.update("jax_enable_preemption_service", False)
 
 
+def backends_have_started() -> bool:
+    """Asking starts none. If JAX will not say, this assumes not, and a fork goes unnoticed."""
+    try:
+        return bool(_require("jax._src.xla_bridge.backends_are_initialized", "to notice forks")())
+    except _CHANGED:
+        return False
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a stand-in of `jit`, `vmap` or `grad`, and so has no value yet."""
     tracer = _require("jax.core.Tracer", "to tell traced values from others")

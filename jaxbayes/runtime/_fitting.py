@@ -10,6 +10,7 @@ from jax import dtypes
 
 from jaxbayes._errors import InputError
 from jaxbayes.io._archive import PathLike
+from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.checkpoint._folder import CURRENT, open_checkpoint
 from jaxbayes.runtime.checkpoint._identity import fingerprint
 from jaxbayes.runtime.checkpoint._signals import saving_at_the_end
@@ -32,6 +33,7 @@ def fitting(
         extends: The setting that may be raised, to make a finished run longer.
         implied: For each setting that older checkpoints lack, the value that they ran with.
     """
+    check_not_forked()
     if not isinstance(folder, str | os.PathLike | None) or folder == "":
         raise InputError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
     if folder is None and process_group().processes == 1:

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jaxbayes._compat import leave_sigterm_alone, process_allgather
 from jaxbayes._errors import InputError, check_integer
+from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.placement._devices import local_devices, usable_cores
 from jaxbayes.runtime.placement._slurm import Place, place_in_step
 
@@ -48,6 +49,7 @@ def join_cluster(
         timeout: Seconds to wait for the others at the start, and for word from one that is silent.
     """
     global _joined
+    check_not_forked()
     check_integer("timeout", timeout, 1)
     if not jax.distributed.is_initialized():
         _connect(_find_place(coordinator, processes, process), int(timeout))
