@@ -6,9 +6,11 @@ from typing import Any
 from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
+from jaxbayes.models.deconvolution._binning import has_closed_form
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.deconvolution._inference import METHODS, OPTIONS, check_design, infer
 from jaxbayes.models.deconvolution._settings import Settings
+from jaxbayes.models.deconvolution.data._extremes import find_extremes
 from jaxbayes.models.deconvolution.data._input import read_measurements
 from jaxbayes.models.deconvolution.data._standardise import standardise
 from jaxbayes.runtime._fitting import fitting
@@ -85,10 +87,15 @@ def deconvolve(
         deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
     )
     _check_size(len(measurements.counts), settings)
-    data = standardise(measurements, error, settings.seed)
+    left_out, of_extremes = find_extremes(y, measurements)
+    used = measurements.without(left_out)
+    # Only the default can start from the groups, and only without a grid of true values.
+    by_group = method == "quadrature" and has_closed_form(error, used.counts.max() > 1)
+    data = standardise(used, error, settings.seed, by_group)
     given = measurements.y, measurements.sd, measurements.counts
     with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
         result = run_plan(infer(measurements, data, settings, progress))
+    result = result._replace(left_out=left_out, warnings=of_extremes + result.warnings)
     for warning in result.warnings:
         warn(warning)
     return DeconvolutionFit(result)

@@ -13,12 +13,16 @@ _FINEST_BIN, _BINS_PER_SD, _VARIANCE_STEP, _DENSE_BINS = 0.02, 10, 0.1, 4096
 _GRID_POINTS, _TAIL_POINTS = 256, 48
 
 
+def has_closed_form(error: str, replicated: bool) -> bool:
+    """Whether a subject's true value can be integrated out without a grid."""
+    return error == "gaussian" or (error == "laplace" and not replicated)
+
+
 def likelihood_blocks(subjects: Subjects, noise: Noise) -> Likelihood:
     """The likelihood in closed form where there is one, and else on a grid."""
-    if noise.kind == "gaussian":
-        return GaussianError(*in_blocks(*binned(subjects.means, subjects.variances)))
-    if noise.kind == "laplace" and not subjects.replicated:
-        return LaplaceError(*in_blocks(*binned(subjects.means, subjects.variances)))
+    if has_closed_form(noise.kind, subjects.replicated):
+        kind = GaussianError if noise.kind == "gaussian" else LaplaceError
+        return kind(*in_blocks(*binned(subjects.means, subjects.variances)))
     grid = _grid(subjects)
     masses = np.vstack([_masses(block, noise, grid) for block in subjects.blocks(2048)])
     weight, masses = in_blocks(np.ones(len(subjects)), masses)

@@ -103,8 +103,12 @@ class Tabulated(NamedTuple):
         return np.interp(x, self.grid, self.values, 0, 0)
 
     def log_pdf(self, x: np.ndarray) -> np.ndarray:
-        """With a floor, since the estimate is 0 in places where there are subjects."""
-        return np.log(self.pdf(x) + 1e-6 * self.values.max())
+        """With a floor, since the estimate is 0 in places where there are subjects.
+
+        Beyond the grid the floor falls away, or it would outweigh the rest under a huge error.
+        """
+        beyond = np.abs(x - np.clip(x, self.grid[0], self.grid[-1]))
+        return np.log(self.pdf(x) + 1e-6 * self.values.max()) - 3 * np.log1p(beyond)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.grid, self._shares())
@@ -115,6 +119,9 @@ class Tabulated(NamedTuple):
     def mean_and_sd(self) -> tuple[float, float]:
         mean = np.average(self.grid, weights=self.values)
         return float(mean), float(np.average((self.grid - mean) ** 2, weights=self.values) ** 0.5)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self.quantile(rng.random(size))
 
     def _shares(self) -> np.ndarray:
         running = integrate.cumulative_trapezoid(self.values, self.grid, initial=0)

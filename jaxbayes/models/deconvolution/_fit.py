@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
+from scipy import linalg
 
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
 from jaxbayes.io._archive import PathLike, write_archive
@@ -12,7 +13,7 @@ from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._points import at_points
 from jaxbayes.io._report import Fit
 from jaxbayes.models.deconvolution import _storage
-from jaxbayes.models.deconvolution._denoise import denoise
+from jaxbayes.models.deconvolution._denoise import as_measured, denoise
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._predictive_check import PredictiveCheck, predictive_check
 from jaxbayes.models.deconvolution._result import Result
@@ -77,14 +78,22 @@ class DeconvolutionFit(Fit):
             y, subject, error_sd: New measurements, as `deconvolve` takes them, in place of the
                 fitted ones. `error_sd` defaults to the fit's, if that is one number.
         """
-        result = self._result
+        result, shares = self._result, central_shares(prob)
         if y is not None:
-            result = result._replace(measurements=self._new_measurements(y, subject, error_sd))
+            new = self._new_measurements(y, subject, error_sd)
+            result = result._replace(measurements=new, left_out=result.left_out[:0])
         elif subject is not None or error_sd is not None:
             raise InputError("`subject` and `error_sd` describe new measurements. Give `y` too.")
-        rows = denoise(result.subjects, self._density, result.noise, central_shares(prob))
-        names = result.measurements.subjects
-        return pd.DataFrame(self._origin + self._scale * rows, names, ["mean", "lower", "upper"])
+        given = result.measurements
+        fitted = given.counts_without(result.left_out) > 0
+        rows = np.empty((len(fitted), 3))
+        rows[fitted] = denoise(result.subjects, self._density, result.noise, shares)
+        if not fitted.all():
+            # The density says nothing of a subject whose every value was left out of it.
+            apart = result.standardised(given).take(np.flatnonzero(~fitted))
+            rows[~fitted] = as_measured(apart, result.noise, shares)
+        columns = ["mean", "lower", "upper"]
+        return pd.DataFrame(self._origin + self._scale * rows, given.subjects, columns)
 
     def error_pdf(self, grid: Any) -> np.ndarray:
         """The density of an error whose standard deviation is `error_sd`."""
@@ -99,7 +108,8 @@ class DeconvolutionFit(Fit):
 
     def error_sd_at(self, grid: Any) -> np.ndarray:
         """The error's standard deviation at true values. It varies if error_variance="spline"."""
-        noise, sd = self._result.noise, self._scale * np.sqrt(np.mean(self._result.subjects.sd**2))
+        noise, sds = self._result.noise, np.ravel(self._result.subjects.sd)
+        sd = self._scale * linalg.norm(sds) / np.sqrt(len(sds))
         return sd * at_points("grid", grid, lambda x: noise.factor(self._standard(x)))
 
     def predictive_check(self, draws: int = 500, seed: int = 0) -> PredictiveCheck:

@@ -9,6 +9,7 @@ from jaxbayes._errors import InputError, in_brief
 from jaxbayes.models.deconvolution._kernel import fit_kernel
 from jaxbayes.models.deconvolution._result import Result
 from jaxbayes.models.deconvolution._settings import Inferred, Settings
+from jaxbayes.models.deconvolution.checks._warnings import model_warnings
 from jaxbayes.models.deconvolution.collapsed._ascent import fit_collapsed
 from jaxbayes.models.deconvolution.collapsed._stochastic import fit_stochastic
 from jaxbayes.models.deconvolution.data._input import Measurements
@@ -52,8 +53,9 @@ def infer(
 ) -> Plan[Result]:
     """The whole fit of one set of measurements, given their standardised form."""
     inferred = yield from METHODS[settings.method].fit(data, settings, progress)
-    return Result(
-        measurements=measurements._replace(sd=data.error_sd),
+    sd = data.used.sd if data.estimated else measurements.sd
+    result = Result(
+        measurements=measurements._replace(sd=sd, rows=None),
         density=inferred.density,
         noise=inferred.noise,
         settings=settings,
@@ -61,8 +63,14 @@ def infer(
         scale=data.scale,
         error_estimated=data.estimated,
         record=inferred.record,
-        warnings=[*data.warnings, *inferred.warnings],
+        warnings=[],
     )
+    faults = [*model_warnings(result, data), *data.warnings]
+    failures = [
+        f"{finding} {'Deal with the cause above first.' if faults else advice}"
+        for finding, advice in inferred.failures
+    ]
+    return result._replace(warnings=faults + failures)
 
 
 def check_design(data: Measurements, settings: Settings) -> None:

@@ -6,10 +6,11 @@ Delaigle and Meister (2008), and the bandwidth is that of Delaigle and Gijbels (
 
 import numpy as np
 
-from jaxbayes._errors import warn
+from jaxbayes._errors import InputError, warn
 from jaxbayes.models.deconvolution._density import Tabulated
 from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._settings import Inferred, Settings
+from jaxbayes.models.deconvolution.data._input import MIN_SUBJECTS
 from jaxbayes.models.deconvolution.data._standardise import Standardised
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._plans import on_host
@@ -21,14 +22,22 @@ _FARTHEST, _MARGIN, _BLOCK_VALUES, _MOST_PAIRS = 50, 4, 2**20, 50_000
 @on_host
 def fit_kernel(data: Standardised, settings: Settings, progress: bool | None) -> Inferred:
     """The estimate on a grid, cut off at 0 and renormalised."""
-    near = np.abs(data.subjects.means) < _FARTHEST
+    sds = np.sqrt(data.subjects.variances)
+    if sds.min() > _FARTHEST:
+        raise InputError(
+            "The error's variance is so far above the data's that method='kernel' has no estimate. "
+            "`error_sd` may be too large or in other units."
+        )
+    near = np.abs(data.subjects.means) < np.maximum(_FARTHEST, 5 * sds)
     if not near.all():
         warn(
             f"The kernel estimate leaves out {(~near).sum()} subjects that lie over {_FARTHEST} "
             "standard deviations from the rest. The other methods keep them."
         )
     subjects = data.subjects.take(np.flatnonzero(near))
-    lower, upper = subjects.means.min() - _MARGIN, subjects.means.max() + _MARGIN
+    # Out where imprecise values lie, the estimate has only ripples, which would count as mass.
+    precise = subjects.means[sds[near] <= 2 * max(np.sort(sds[near])[:MIN_SUBJECTS].max(), 1)]
+    lower, upper = precise.min() - _MARGIN, precise.max() + _MARGIN
     # The estimate repeats itself with period 2 pi / step, which must be well beyond the data.
     step, narrowest = np.pi / max(upper - lower, 30), len(subjects) ** -0.2 / 12
     t = np.arange(step / 2, 1 / narrowest, step)

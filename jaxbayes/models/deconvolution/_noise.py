@@ -9,7 +9,7 @@ from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 OWN_NODES = 96
-_REACH = 7
+_REACH, _IGNORED_VARIANCE = 7, 400
 
 
 class Noise(NamedTuple):
@@ -72,8 +72,14 @@ def own_nodes(
     subjects: Subjects, centres: np.ndarray, cores: np.ndarray, reach: np.ndarray, size: int
 ) -> np.ndarray:
     """Even within `cores` of the centres, then ever wider until `reach` beyond the replicates."""
-    low = np.minimum.reduceat(subjects.y, subjects.firsts) - reach
-    high = np.maximum.reduceat(subjects.y, subjects.firsts) + reach
+    # A replicate that is far less precise than the others does not shape the likelihood.
+    heeded = (
+        subjects.row_sds**2
+        <= _IGNORED_VARIANCE * (subjects.variances * subjects.counts)[subjects.owners]
+    )
+    y = np.where(heeded, subjects.y, centres[subjects.owners])
+    low = np.minimum.reduceat(y, subjects.firsts) - reach
+    high = np.maximum.reduceat(y, subjects.firsts) + reach
     first, last = np.arcsinh((np.stack([low, high]) - centres) / cores)
     warped = np.linspace(first, last, size, axis=1)
     return centres[:, None] + cores[:, None] * np.sinh(warped)

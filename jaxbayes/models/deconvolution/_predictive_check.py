@@ -1,4 +1,4 @@
-"""The posterior predictive check of Chang (2018), section 5.2.3."""
+"""The posterior predictive check of Chang (2018), section 5.2.3, and that of the replicates."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,20 @@ from scipy import special
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
 from jaxbayes.models.deconvolution._noise import Noise
+from jaxbayes.models.deconvolution.checks._replicates import find_patterns
+from jaxbayes.models.deconvolution.checks._simulate import measure
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 _MOST_SUBJECTS = 5000
+# A weighted Bonferroni correction: the replicates' three tests add a tenth to the false alarms.
+_PATTERN_WEIGHT, _CLEAR_PATTERN = 30, 0.1
 
 
 class PredictiveCheck(NamedTuple):
     """For each draw, -2 log-likelihood of the subjects' means and of means simulated from it.
 
-    `p_value` is the share of draws in which the simulated ones fit no better.
+    `p_value` is the share of draws in which the simulated ones fit no better. The means cannot
+    show an error whose size varies, so it is smaller where the replicates clearly show one.
     """
 
     p_value: float
@@ -29,7 +34,7 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Simulate measurements from each of some draws, and score both sets under it."""
     rng, each = np.random.default_rng(seed), density.by_draw()
-    subjects = subjects.at_most(_MOST_SUBJECTS, rng)
+    every, subjects = subjects, subjects.at_most(_MOST_SUBJECTS, rng)
 
     def deviance(drawn: Mixtures, means: np.ndarray) -> float:
         variances = (subjects.variances * noise.factor(means) ** 2)[:, None] + drawn.sds**2
@@ -40,8 +45,11 @@ def predictive_check(
     pairs = []
     for index in rng.integers(len(each.weights), size=draws):
         drawn = Mixtures(*(a[index] for a in each))
-        x = drawn.draw(rng, len(subjects))[subjects.owners]
-        y = x + subjects.row_sds * noise.factor(x) * noise.draw(rng, len(x))
-        pairs.append([deviance(drawn, subjects.means), deviance(drawn, subjects.average(y))])
+        copy = measure(rng, subjects, drawn.draw(rng, len(subjects)), noise)
+        pairs.append([deviance(drawn, subjects.means), deviance(drawn, copy.means)])
     observed, replicated = np.transpose(pairs)
-    return PredictiveCheck(float(np.mean(replicated >= observed)), observed, replicated)
+    of_patterns = min(pattern.p_value for pattern in find_patterns(rng, every, density, noise))
+    p_value = float(np.mean(replicated >= observed))
+    if _PATTERN_WEIGHT * of_patterns < _CLEAR_PATTERN:
+        p_value = min(p_value, _PATTERN_WEIGHT * of_patterns)
+    return PredictiveCheck(p_value, observed, replicated)

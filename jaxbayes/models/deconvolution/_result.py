@@ -9,13 +9,16 @@ from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
 from jaxbayes.models.deconvolution._noise import Noise
 from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution.data._input import Measurements
-from jaxbayes.models.deconvolution.data._subjects import Subjects
+from jaxbayes.models.deconvolution.data._subjects import LARGEST_SD, Subjects
 
 FAMILY = "deconvolution"
 
 
 class Result(NamedTuple):
-    """`measurements` are in the user's units, and always have an sd. The rest is standardised."""
+    """`measurements` are in the user's units, and always have an sd. The rest is standardised.
+
+    `left_out` are the positions among them of the values that were taken for fill codes.
+    """
 
     measurements: Measurements
     density: Mixtures | Tabulated
@@ -26,14 +29,18 @@ class Result(NamedTuple):
     error_estimated: bool
     record: dict[str, Any]
     warnings: list[str]
+    left_out: np.ndarray = np.zeros(0, int)
 
     @property
     def subjects(self) -> Subjects:
-        """The measurements in standardised units."""
-        given = self.measurements
+        """The fitted measurements in standardised units."""
+        return self.standardised(self.measurements.without(self.left_out))
+
+    def standardised(self, given: Measurements) -> Subjects:
         assert given.sd is not None
         y, sd = (given.y - self.origin) / self.scale, np.asarray(given.sd / self.scale)
-        return Subjects(y, sd, given.counts)
+        # A value shrinks with an error that is cut down, so that it stays within its reach.
+        return Subjects(y / np.maximum(sd / LARGEST_SD, 1), sd, given.counts)
 
     @property
     def mean(self) -> float:
@@ -50,6 +57,11 @@ class Result(NamedTuple):
     @property
     def error_sd(self) -> float:
         """In the user's units. Where it varies, the root mean square over the rows."""
-        subjects = self.subjects
-        sds = subjects.sd * self.noise.factor(subjects.means)[subjects.owners]
-        return self.scale * float(np.sqrt(np.mean(sds**2)))
+        sds = self.error_sds
+        return float(sds.max() and sds.max() * np.sqrt(np.mean((sds / sds.max()) ** 2)))
+
+    @property
+    def error_sds(self) -> np.ndarray:
+        """Of each fitted value, in the user's units."""
+        subjects, sd = self.subjects, self.measurements.without(self.left_out).sd
+        return sd * self.noise.factor(subjects.means)[subjects.owners]

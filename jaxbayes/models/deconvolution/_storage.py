@@ -30,7 +30,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "doubts": result.warnings,
     }
     groups = {
-        "data": {"y": data.y, "sd": data.sd, "counts": data.counts},
+        "data": {"y": data.y, "sd": data.sd, "counts": data.counts, "left_out": result.left_out},
         "density": result.density._asdict(),
         "error": {"knots": noise.knots, "log_factors": noise.log_factors},
         "error/shape": {} if noise.shape is None else noise.shape._asdict(),
@@ -53,6 +53,8 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     knots, log_factors = arrays["error/knots"], arrays["error/log_factors"]
     _require(y.shape == (counts.sum(),) and sd.shape in ((), y.shape) and len(names) == len(counts))
     _require(log_factors.shape[2:] == knots.shape)
+    left_out = arrays.get("data/left_out", np.zeros(0, int))
+    _require(left_out.dtype.kind == "i" and bool(((left_out >= 0) & (left_out < len(y))).all()))
     shape = read(Mixtures, "error/shape") if header["error_kind"] == "unknown" else None
     return Result(
         Measurements(y, sd, counts, names, header["y_label"], header["rows_dropped"]),
@@ -60,6 +62,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         Noise(header["error_kind"], shape, knots, log_factors),
         Settings(**header["settings"]),
         warnings=header["doubts"],
+        left_out=left_out,
         **{name: header[name] for name in _FACTS},
     )
 

@@ -72,12 +72,13 @@ def assign(
 def fit_collapsed(data: Standardised, settings: Settings, progress: bool | None) -> Plan[Inferred]:
     """Draws from the best restart's q."""
     subjects, rng = data.subjects, np.random.default_rng(settings.seed)
-    problem = problem_of(subjects.means, subjects.variances.max(), settings)
+    # The variances are equal, but for subjects who have lost a replicate as a fill code.
+    problem = problem_of(subjects.means, float(np.median(subjects.variances)), settings)
     starts = starting_members(rng, subjects, settings.max_components, settings.restarts)
-    best, record, warnings = yield from best_of_restarts(
+    best, record, failures = yield from best_of_restarts(
         Collapsed(), problem, starts, settings, progress
     )
-    return Inferred(draw_density(rng, problem, best), Noise("gaussian"), record, warnings)
+    return Inferred(draw_density(rng, problem, best), Noise("gaussian"), record, failures)
 
 
 def problem_of(y: np.ndarray, variance: float, settings: Settings) -> Problem:

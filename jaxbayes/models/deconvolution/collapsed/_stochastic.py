@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxbayes.infer._ascent import ascent
 from jaxbayes.infer._engine import Engine
+from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import Prior
 from jaxbayes.models.deconvolution._noise import Noise
-from jaxbayes.models.deconvolution._settings import Inferred, Settings
+from jaxbayes.models.deconvolution._settings import Failure, Inferred, Settings, checks_itself
 from jaxbayes.models.deconvolution.collapsed._ascent import (
     Collapsed,
     assign,
@@ -35,6 +36,9 @@ _BATCH, _STOCHASTIC_STEPS, _RANKING_PICKS = 200, 2000, 12
 _STEP_DECAY, _STEP_DELAY = 0.7, 20
 # An outlier's component would empty in the first batch that missed it.
 _IN_EVERY_BATCH = 4
+# The fit has failed if these steps on all the data gain this many nats, and move the density by
+# this many of its posterior sds.
+_CHECKING_STEPS, _LEAST_GAIN, _LEAST_SHIFT = 100, 5, 3
 
 
 class Minibatches(NamedTuple):
@@ -83,7 +87,7 @@ def stochastic_update(
 def fit_stochastic(data: Standardised, settings: Settings, progress: bool | None) -> Plan[Inferred]:
     """Draws from the q of the restart that does best on all the data."""
     subjects, rng = data.subjects, np.random.default_rng(settings.seed)
-    y = _balanced_means(rng, subjects)
+    checked, y = checks_itself(), _balanced_means(rng, subjects)
     picks = np.arange(_RANKING_PICKS if np.ptp(subjects.counts) else 1)[:, None]
     seen = y[subjects.firsts + picks % subjects.counts].ravel()
     whole = problem_of(seen, subjects.variances.max(), settings)
@@ -97,9 +101,28 @@ def fit_stochastic(data: Standardised, settings: Settings, progress: bool | None
     ends = (yield from run(Stochastic(), problem, starts, max_steps=_STOCHASTIC_STEPS)).position
     # A minibatch's ELBO is too noisy to rank the restarts, so each gets one pass over the data.
     elbos = (yield from run(Collapsed(), whole, ends, max_steps=1)).objective
-    density = draw_density(rng, whole, take(np.nanargmax(elbos), ends))
-    record = {"elbo": float(np.nanmax(elbos)), "steps": _STOCHASTIC_STEPS}
-    return Inferred(density, Noise("gaussian"), record, [])
+    best = np.nanargmax(elbos)
+    density = draw_density(rng, whole, take(best, ends))
+    record, failures = {"elbo": float(elbos[best]), "steps": _STOCHASTIC_STEPS}, []
+    if checked:
+        further = yield from run(Collapsed(), whole, ends, max_steps=_CHECKING_STEPS)
+        optimum = take(np.nanargmax(further.objective), further)
+        gain = float(optimum.objective - elbos[best])
+        shift = _shift(density, draw_density(rng, whole, optimum.position))
+        if gain > _LEAST_GAIN and shift > _LEAST_SHIFT:
+            finding = (
+                f"The minibatch steps ended short of the optimum: steps on all the data gain "
+                f"{gain:.0f} in the ELBO, and move the density by {shift:.1f} posterior sds."
+            )
+            failures.append(Failure(finding, "Use method='quadrature'."))
+    return Inferred(density, Noise("gaussian"), record, failures)
+
+
+def _shift(found: Mixtures, better: Mixtures) -> float:
+    """The largest gap between the two densities, in posterior sds of the better one."""
+    points = better.quantile(np.linspace(0.02, 0.98, 25))
+    gaps = np.abs(found.pdf(points) - better.pdf(points))
+    return float(np.max(gaps / better.each_pdf(points).std((1, 2))))
 
 
 def _balanced_means(rng: np.random.Generator, subjects: Subjects) -> np.ndarray:

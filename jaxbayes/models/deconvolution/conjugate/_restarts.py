@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxbayes.models.deconvolution._settings import Settings
+from jaxbayes.models.deconvolution._settings import Failure, Settings
 from jaxbayes.models.deconvolution.conjugate._mixture import Members, random_members
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._ascents import Ascent, run_ascents
@@ -29,8 +29,8 @@ def best_of_restarts(
     starts: list[PyTree],
     settings: Settings,
     progress: bool | None,
-) -> Plan[tuple[PyTree, dict[str, Any], list[str]]]:
-    """The position with the highest ELBO, the run's record, and its warnings."""
+) -> Plan[tuple[PyTree, dict[str, Any], list[Failure]]]:
+    """The position with the highest ELBO, the run's record, and any failure."""
     ends = yield from run_ascents(
         optimiser,
         problem,
@@ -40,6 +40,8 @@ def best_of_restarts(
         progress=progress,
     )
     best = take(np.nanargmax(ends.objective), ends)
-    warnings = [f"The ELBO was still rising after {_MAX_STEPS} steps. Try method='quadrature'."]
+    rising = Failure(
+        f"The ELBO was still rising after {_MAX_STEPS} steps.", "Try method='quadrature'."
+    )
     record = {"elbo": float(best.objective), "steps": int(best.steps)}
-    return best.position, record, [] if best.settled else warnings
+    return best.position, record, [] if best.settled else [rising]

@@ -21,6 +21,7 @@ class Measurements(NamedTuple):
         sd: Of the error: one number, one for each row, or None if it was not given.
         counts: The rows of each subject.
         subjects: Their names, in order of first appearance.
+        rows: Each value's row in the user's table. A fit does not keep them.
     """
 
     y: np.ndarray
@@ -29,6 +30,21 @@ class Measurements(NamedTuple):
     subjects: pd.Index
     label: str
     rows_dropped: int
+    rows: np.ndarray | None = None
+
+    def without(self, positions: np.ndarray) -> "Measurements":
+        """Less these values, and less any subject that has no other."""
+        if not len(positions):
+            return self
+        counts = self.counts_without(positions)
+        sd = np.delete(self.sd, positions) if self.sd is not None and self.sd.ndim else self.sd
+        y, names = np.delete(self.y, positions), self.subjects[counts > 0]
+        return self._replace(y=y, sd=sd, counts=counts[counts > 0], subjects=names, rows=None)
+
+    def counts_without(self, positions: np.ndarray) -> np.ndarray:
+        """How many other values each subject has."""
+        owners = np.searchsorted(np.cumsum(self.counts), positions, "right")
+        return self.counts - np.bincount(owners, minlength=len(self.counts))
 
 
 def read_measurements(
@@ -55,6 +71,7 @@ def read_measurements(
             f"{row_name(y, np.argmin(kept))}."
         )
     values = values[present] if wide or dropped else values[:, 0]
+    rows = np.nonzero(present)[0]
     if subject is None:
         names = y.index if isinstance(y, pd.Series | pd.DataFrame) else pd.RangeIndex(len(kept))
         names, counts = names[kept] if dropped else names, present.sum(1)[kept]
@@ -62,11 +79,13 @@ def read_measurements(
         codes, names = _read_subjects(subject, kept)
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
         values, sd = values[order], sd if sd is None or not sd.ndim else sd[order]
+        rows = rows[order]
     if len(names) < least:
         raise InputError(f"Too few subjects: at least {least} are needed, not {len(names)}.")
     if sd is not None and sd.ndim and np.ptp(sd) == 0:
         sd = np.array(sd[0])
-    return Measurements(values, sd, counts, plain_labels(names), column_label(y, "y"), dropped)
+    label = column_label(y, "y")
+    return Measurements(values, sd, counts, plain_labels(names), label, dropped, rows)
 
 
 def _read_table(name: str, values: Any) -> np.ndarray:

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-# No error is quite 0, so that no method needs a case of its own for exact values.
+# No error that a method sees is below this, so that none needs a case of its own for exact values.
 LEAST_SD = 1e-3
+# On the host, an error below the first is lost in rounding, and the square of the second is finite.
+_EXACT_SD, LARGEST_SD = 1e-13, 1e100
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,24 @@ class Subjects:
 
     @cached_property
     def row_sds(self) -> np.ndarray:
-        return np.broadcast_to(np.maximum(self.sd, LEAST_SD), self.y.shape)
+        return np.broadcast_to(np.clip(self.sd, _EXACT_SD, LARGEST_SD), self.y.shape)
 
     @cached_property
     def variances(self) -> np.ndarray:
         """Of the errors of `means`."""
         if self.sd.ndim == 0:
-            return max(float(self.sd), LEAST_SD) ** 2 / self.counts
+            return self.row_sds[0] ** 2 / self.counts
         return 1 / self.total(self.row_sds**-2)
 
     @cached_property
     def means(self) -> np.ndarray:
         """Weighted by precision."""
         return self.average(self.y)
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        """A mask of the subjects whose error is 0, or too small for float64 to show."""
+        return np.sqrt(self.variances) <= 2 * _EXACT_SD * np.maximum(np.abs(self.means), 1)
 
     @cached_property
     def deviations(self) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxbayes.models.deconvolution._density import normalised
 from jaxbayes.models.deconvolution._noise import Noise
-from jaxbayes.models.deconvolution._settings import Inferred, Settings
+from jaxbayes.models.deconvolution._settings import Failure, Inferred, Settings
 from jaxbayes.models.deconvolution.conjugate import _mixture as mixture
 from jaxbayes.models.deconvolution.conjugate._restarts import starting_members
 from jaxbayes.models.deconvolution.data._rows import as_rows
@@ -67,4 +67,6 @@ def fit_gibbs(data: Standardised, settings: Settings, progress: bool | None) -> 
     warning = convergence_warning(table)
     record = {"r_hat": min(float(table["r_hat"].max()), 1e3), "ess": float(table["ess"].min())}
     noise = Noise(settings.error, None, problem.spline.knots, heights.astype(float))
-    return Inferred(density, noise, record, [f"{warning} Raise `sweeps`."] if warning else [])
+    return Inferred(
+        density, noise, record, [Failure(warning, "Raise `sweeps`.")] if warning else []
+    )

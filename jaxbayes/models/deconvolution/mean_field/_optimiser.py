@@ -107,9 +107,9 @@ def set_up(data: Standardised, settings: Settings) -> tuple[MeanField, Problem, 
 def fit_mean_field(data: Standardised, settings: Settings, progress: bool | None) -> Plan[Inferred]:
     """Draws from the best restart's q."""
     optimiser, problem, starts = set_up(data, settings)
-    best, record, warnings = yield from best_of_restarts(
+    best, record, failures = yield from best_of_restarts(
         optimiser, problem, starts, settings, progress
     )
     q, rng = mixture.posterior(problem.prior, best.members), np.random.default_rng(settings.seed)
     density = mixture.draw_mixtures(rng, problem.prior, q)
-    return Inferred(density, optimiser.error.noise(best.error), record, warnings)
+    return Inferred(density, optimiser.error.noise(best.error), record, failures)

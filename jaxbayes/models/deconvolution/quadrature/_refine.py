@@ -4,6 +4,7 @@ Independent factors cannot say that one component may take subjects from another
 are too narrow. The ELBO's Hessian can (Giordano and others 2015), and it shapes the chains' steps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +20,7 @@ from jaxbayes.infer._hmc import hmc
 from jaxbayes.infer._shards import shard_count
 from jaxbayes.models.deconvolution._density import Mixtures, normalised
 from jaxbayes.models.deconvolution._model import Likelihood, mixture_log_density
+from jaxbayes.models.deconvolution.quadrature._diagnostics import Diagnostics, mixing
 from jaxbayes.models.deconvolution.quadrature._newton import Problem
 from jaxbayes.models.deconvolution.quadrature._search import Candidate
 from jaxbayes.runtime._chains import run_job
@@ -29,6 +31,10 @@ from jaxbayes.runtime._trees import stack, take
 
 CHAINS, WARMUP, DRAWS = 32, 15, 35
 _THREADS, _LEAPFROGS, _TARGET_ACCEPTANCE = 2, 4, 0.8
+# Each round that fails its checks is followed by a longer one.
+_THINNINGS, _STEP_CUT, _AMPLE_ACCEPTANCE = (1, 4, 16), 0.7, 0.85
+# A step diverged if its energy rose by 69 or more, which float32 can still tell from 0.
+_DIVERGENT_ACCEPTANCE = 1e-30
 
 
 class Walker(NamedTuple):
@@ -39,6 +45,14 @@ class Walker(NamedTuple):
     root: Float[Any, "k 3 3*k"]
     step_size: Float[Any, ""]
     steps: Int[Any, ""]
+
+
+class Counts(NamedTuple):
+    """Of the transitions after the warm-up."""
+
+    transitions: Int[Any, ""]
+    accepted: Int[Any, ""]
+    divergent: Int[Any, ""]
 
 
 def log_posterior_terms(problem: Problem, active: Array, point: Array) -> Float[Array, " terms"]:
@@ -57,6 +71,10 @@ def log_posterior_terms(problem: Problem, active: Array, point: Array) -> Float[
 
 def transition(problem: Problem, key: Array, walker: Walker) -> Walker:
     """One HMC step of a jittered size, which during the warm-up is then adapted."""
+    return _counted_transition(problem, key, walker)[0]
+
+
+def _counted_transition(problem: Problem, key: Array, walker: Walker) -> tuple[Walker, Counts]:
     momentum_key, size_key, accept_key = jax.random.split(key, 3)
     point, acceptance = hmc(
         partial(log_posterior_terms, problem, walker.active),
@@ -69,9 +87,10 @@ def transition(problem: Problem, key: Array, walker: Walker) -> Walker:
         force=lambda gradient: (gradient[..., None] * walker.root).sum((0, 1)),
     )
     tuning = jnp.where(walker.steps < WARMUP, 0.8 * (acceptance - _TARGET_ACCEPTANCE), 0)
-    return walker._replace(
-        point=point, step_size=walker.step_size * jnp.exp(tuning), steps=walker.steps + 1
-    )
+    events = True, (point != walker.point).any(), acceptance < _DIVERGENT_ACCEPTANCE
+    counts = Counts(*((walker.steps >= WARMUP) & event for event in events))
+    step_size = walker.step_size * jnp.exp(tuning)
+    return walker._replace(point=point, step_size=step_size, steps=walker.steps + 1), counts
 
 
 @dataclass(frozen=True)
@@ -82,22 +101,34 @@ class Hamiltonian(Sampler):
     batched: ClassVar[bool] = True
     sums_over_rows: ClassVar[bool] = True
 
-    def step(self, problem: Problem, key: Array, walkers: Walker) -> tuple[Walker, None]:
+    def step(self, problem: Problem, key: Array, walkers: Walker) -> tuple[Walker, Counts | None]:
         keys = jax.random.split(key, len(walkers.point))
-        return jax.vmap(transition, (None, 0, 0))(problem, keys, walkers), None
+        walkers, counts = jax.vmap(_counted_transition, (None, 0, 0))(problem, keys, walkers)
+        return walkers, jax.tree.map(jnp.sum, counts)
 
     def observe(self, problem: Problem, walkers: Walker) -> Array:
         return walkers.point
 
 
+@dataclass(frozen=True)
+class UncountedHamiltonian(Hamiltonian):
+    """The same chain, for checkpoints that hold no counts."""
+
+    def step(self, problem: Problem, key: Array, walkers: Walker) -> tuple[Walker, None]:
+        keys = jax.random.split(key, len(walkers.point))
+        return jax.vmap(transition, (None, 0, 0))(problem, keys, walkers), None
+
+
 def refine(
+    sampler: Hamiltonian,
     problem: Problem,
     candidates: list[Candidate],
     weights: np.ndarray,
+    points: np.ndarray,
     seed: int,
     progress: bool | None,
-) -> Plan[Mixtures]:
-    """Each candidate gets chains in proportion to its weight."""
+) -> Plan[tuple[Mixtures, Diagnostics]]:
+    """Each candidate gets chains in proportion to its weight. They are judged at `points`."""
     rng = np.random.default_rng(seed)
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(CHAINS) + 0.5) / CHAINS)
     largest = max(candidates[i].size for i in chosen)
@@ -106,12 +137,32 @@ def refine(
     walkers = stack([templates[i] for i in chosen])
     noise = rng.normal(size=(CHAINS, 1, 1, 3 * capacity))
     walkers = walkers._replace(point=walkers.point + 0.3 * (walkers.root * noise).sum(-1))
-    parts = [take(rows, walkers) for rows in np.split(np.arange(CHAINS), _THREADS)]
-    job = Job(Hamiltonian(), problem, Chains(parts, seed), WARMUP + DRAWS, progress=progress)
-    run = yield from run_job(job)
-    points = np.concatenate(run.draws[:, WARMUP:].swapaxes(1, 2)).astype(float)
-    log_weights, means, log_sds = np.moveaxis(points, -1, 0)
-    return normalised(np.exp(log_weights) * walkers.active[:, None], means, np.exp(log_sds))
+    chains = Chains(_in_threads(walkers), seed)
+    for thin in _THINNINGS:
+        job = Job(sampler, problem, chains, WARMUP + DRAWS, thin, progress=progress)
+        run = yield from run_job(job)
+        draws = np.concatenate(run.draws[:, WARMUP:].swapaxes(1, 2)).astype(float)
+        log_weights, means, log_sds = np.moveaxis(draws, -1, 0)
+        density = normalised(np.exp(log_weights) * walkers.active[:, None], means, np.exp(log_sds))
+        counts = run.totals or Counts(CHAINS * (DRAWS - 1), np.diff(means, axis=1).any(-1).sum(), 0)
+        shares = (float(n / counts.transitions) for n in (counts.accepted, counts.divergent))
+        diagnostics = Diagnostics(*mixing(density, points), *shares)
+        if diagnostics.failure is None:
+            break
+        cut = _STEP_CUT if diagnostics.acceptance < _AMPLE_ACCEPTANCE else 1
+        chains = run.chains._replace(states=_in_threads(_retuned(run.chains.states, chosen, cut)))
+    return density, diagnostics
+
+
+def _in_threads(walkers: Walker) -> list[Walker]:
+    return [take(rows, walkers) for rows in np.split(np.arange(CHAINS), _THREADS)]
+
+
+def _retuned(parts: Sequence[Walker], chosen: np.ndarray, cut: float) -> Walker:
+    """A short warm-up is noisy, so the chains of a candidate share their median step size."""
+    walkers = jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    medians = np.array([np.median(walkers.step_size[chosen == each]) for each in chosen])
+    return walkers._replace(step_size=cut * medians)
 
 
 def _walker(candidate: Candidate, capacity: int) -> Walker:

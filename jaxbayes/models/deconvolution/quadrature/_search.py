@@ -49,10 +49,13 @@ class _Progress(NamedTuple):
         return max(self.found.values(), key=lambda candidate: candidate.score)
 
 
-def search(problem: Problem, subjects: Subjects, progress: bool | None) -> Plan[list[Candidate]]:
+def search(
+    problem: Problem, subjects: Subjects, progress: bool | None, groups: np.ndarray | None = None
+) -> Plan[list[Candidate]]:
     """The best fit of each size that was found, best first.
 
     Small fits come first. If they call for more, the best is split for as long as that pays.
+    Any separate `groups`, as rows of weight, mean and sd, are among the starts.
     """
     slots, sample = len(problem.slots), subjects.at_most(5000, np.random.default_rng(0))
 
@@ -62,6 +65,9 @@ def search(problem: Problem, subjects: Subjects, progress: bool | None) -> Plan[
         else:
             sizes = sorted({6, 8, slots}) if before.rounds == 1 else []
             starts = [_even_split(sample, size) for size in sizes] + _splits(before.best.components)
+        if groups is not None and (before is None or before.rounds == 1):
+            whole = _first_starts(subjects, sample)[:1]
+            starts = [groups, *whole, *_splits(groups), *starts]
         found = dict(before.found) if before else {}
         for new in (yield from _ascend(problem, subjects, starts, capacity, progress)):
             if new.size not in found or new.score > found[new.size].score:
@@ -69,6 +75,7 @@ def search(problem: Problem, subjects: Subjects, progress: bool | None) -> Plan[
         best = max(found.values(), key=lambda candidate: candidate.score)
         if before is None:
             promising = best.size >= _FIRST_CAPACITY - 1 or _misfits(best.components, sample)
+            promising |= groups is not None and len(groups) > best.size
         else:
             promising = best.score > before.best.score + max(0.5, 1e-5 * len(subjects))
         promising = promising and best.size < min(slots, len(subjects))

@@ -8,13 +8,16 @@ from scipy import stats
 from jaxbayes.io._figures import BLUE, axes_or_new, finished
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._result import Result
+from jaxbayes.models.deconvolution.data._precision import informative
 from jaxbayes.models.deconvolution.data._standardise import fences
 
 
 def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
     """The density and its band, over a kernel estimate from the subjects' means."""
     ax = axes_or_new(ax, (8, 4.5))
-    means = result.subjects.at_most(20_000, np.random.default_rng(0)).means
+    # Values that are nearly all error would stretch the axis and flatten the naive estimate.
+    used, _ = informative(result.measurements.without(result.left_out))
+    means = result.standardised(used).at_most(20_000, np.random.default_rng(0)).means
     # A few outliers must not squeeze the rest into a line.
     (lower, upper), ends = fences(means), np.quantile(means, [0.02, 0.98], method="nearest")
     shown = means[(means >= min(lower, ends[0])) & (means <= max(upper, ends[1]))]
@@ -40,4 +43,4 @@ def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
     ax.set_xlabel(result.measurements.label + hidden, parse_math=False)
     ax.set(ylabel="density", xlim=grid[[0, -1]], ylim=(0, None))
     ax.legend(frameon=False)
-    return finished(ax)
+    return finished(ax, result.warnings)

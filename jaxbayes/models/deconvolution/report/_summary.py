@@ -7,6 +7,7 @@ import numpy as np
 from jaxbayes.io._report import CHAINS_IN_WORDS, ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._result import FAMILY, Result
+from jaxbayes.models.deconvolution.quadrature._diagnostics import MAX_R_HAT
 
 _SHARES = 0.05, 0.25, 0.5, 0.75, 0.95
 _ERRORS = {
@@ -14,6 +15,12 @@ _ERRORS = {
     "laplace": "Laplace error",
     "unknown": "Error of unknown shape",
 }
+_SHORT_CHAINS_IN_WORDS = (
+    "The fit ends with many short chains. R-hat compares them: 1 is full agreement, and for chains "
+    f"this short, above {MAX_R_HAT} they have not settled on one answer. ESS is the number of "
+    "independent draws that they are worth; under 100, intervals are unreliable. A divergent step "
+    "is one that the sampler could not follow."
+)
 
 
 class DeconvolutionSummary(Summary):
@@ -32,13 +39,21 @@ class DeconvolutionSummary(Summary):
             [name, *(f"{x:.{digits}g}" for x in self[name].values())]
             for name in ("true", "measured")
         ]
-        source = "estimated from the replicates" if self["error_estimated"] else "as given"
         return [
             Listing(
                 "The subjects' values, without and with their error", [["", *true], *rows], [0]
             ),
-            f"{_ERRORS[self['settings']['error']]} with sd {self['error_sd']:.4g}, {source}.",
+            self._error(),
         ]
+
+    def _error(self) -> str:
+        source = "estimated from the replicates" if self["error_estimated"] else "as given"
+        kind, size = _ERRORS[self["settings"]["error"]], f"sd {self['error_sd']:.4g}"
+        if self.get("error_sd_range"):
+            least, median, largest = self["error_sd_range"]
+            each = "that depends on the value" if self["error_estimated"] else "for each row"
+            size = f"an sd {each}, from {least:.4g} to {largest:.4g} with median {median:.4g}"
+        return f"{kind} with {size}, {source}."
 
     def _run(self) -> list[Part]:
         run, components = self["run"], self["components"]
@@ -48,6 +63,8 @@ class DeconvolutionSummary(Summary):
             line += f" Components: {', '.join(sizes)}."
         if "r_hat" in run:
             line += f" Worst R-hat {run['r_hat']:.3f}, least ESS {run['ess']:.0f}."
+        if "acceptance" in run:
+            line += f" Steps: {run['acceptance']:.0%} accepted, {run['divergent']:.1%} divergent."
         return [line]
 
     def _meanings(self) -> list[str]:
@@ -56,8 +73,13 @@ class DeconvolutionSummary(Summary):
         return [
             "The distribution is a mixture of bell curves, its components. Each number of them is "
             "given with its weight in the result. They need not stand for real groups.",
-            CHAINS_IN_WORDS if "r_hat" in self["run"] else ELBO_IN_WORDS,
+            self._checks_in_words(),
         ]
+
+    def _checks_in_words(self) -> str:
+        if "acceptance" in self["run"]:
+            return _SHORT_CHAINS_IN_WORDS
+        return CHAINS_IN_WORDS if "r_hat" in self["run"] else ELBO_IN_WORDS
 
 
 def summarise(result: Result) -> DeconvolutionSummary:
@@ -69,6 +91,7 @@ def summarise(result: Result) -> DeconvolutionSummary:
     if isinstance(result.density, Mixtures):
         sizes, counts = np.unique((result.density.weights > 0).sum(-1), return_counts=True)
         components = dict(zip(map(str, sizes), (counts / counts.sum()).tolist(), strict=True))
+    sds = result.error_sds
     measured = described(
         result.origin + result.scale * means.mean(),
         result.scale * means.std(ddof=1),
@@ -85,6 +108,7 @@ def summarise(result: Result) -> DeconvolutionSummary:
         true=described(result.mean, result.sd, result.quantile(_SHARES)),
         measured=measured,
         error_sd=result.error_sd,
+        error_sd_range=np.quantile(sds, [0, 0.5, 1]).tolist() if np.ptp(sds) else None,
         error_estimated=result.error_estimated,
         components=components,
         run=dict(result.record),

@@ -1,0 +1,1 @@
+"""Checks of the fitted model against the measurements."""

@@ -1,0 +1,127 @@
+"""Runs the checks of the model, and words each finding with its cure."""
+
+import numpy as np
+from scipy import special
+
+from jaxbayes.checks._response import goes_below_zero, is_binary, is_small_count
+from jaxbayes.models.deconvolution._denoise import denoise
+from jaxbayes.models.deconvolution._result import Result
+from jaxbayes.models.deconvolution.checks._distribution import is_blurred, misfit
+from jaxbayes.models.deconvolution.checks._replicates import Pattern, find_patterns
+from jaxbayes.models.deconvolution.checks._simulate import Comparison, simulate
+from jaxbayes.models.deconvolution.data._groups import separate_groups
+from jaxbayes.models.deconvolution.data._input import Measurements
+from jaxbayes.models.deconvolution.data._standardise import Standardised
+
+_BY_CHANCE = 0.002
+# The least factors on the error's sd that are worth a warning.
+_BY_LEVEL, _BY_SUBJECT, _BY_OCCASION = 1.6, 2.4, 2.0
+_QUARTERS = "lowest", "second", "third", "highest"
+_DENOISED_SAMPLE = 300
+
+
+def model_warnings(result: Result, data: Standardised) -> list[str]:
+    """A finding that an earlier one explains is left out."""
+    rng = np.random.default_rng(result.settings.seed)
+    if found := _of_response(data.used):
+        return found
+    found = _of_replicates(rng, result, data)
+    if data.warnings or found:
+        return found
+    if found := _of_sign(rng, result, data):
+        return found
+    comparison = simulate(rng, data.subjects, result.density, result.noise)
+    return _of_distribution(result, comparison, data.rounding)
+
+
+def _of_response(given: Measurements) -> list[str]:
+    assert given.sd is not None
+    if is_binary(given.y):
+        return [
+            f"{given.label} is binary, so its error cannot be of one size and shape at every true "
+            "value. `deconvolve` has no model for that: fit a beta-binomial one in NumPyro."
+        ]
+    # The check reads the error's size from the residuals, so it gets residuals of that size.
+    if is_small_count(given.y, given.y + given.sd):
+        return [
+            f"{given.label} looks like small counts, whose error is skewed and grows with the "
+            "level. For Poisson counts, fit 2 sqrt(y + 3/8) with `error_sd` 1, which is close "
+            "above a mean of about 3. Otherwise write a Poisson model in NumPyro."
+        ]
+    return []
+
+
+def _of_replicates(rng: np.random.Generator, result: Result, data: Standardised) -> list[str]:
+    def matters(pattern: Pattern, least: float) -> bool:
+        return pattern.p_value < _BY_CHANCE and pattern.factor > least
+
+    settings = result.settings
+    level, subjects, occasions = find_patterns(rng, data.subjects, result.density, result.noise)
+    estimate = "" if data.estimated else ", and leave `error_sd` out"
+    if matters(level, _BY_LEVEL):
+        verb = "grows" if level.largest == len(_QUARTERS) - 1 and level.least == 0 else "changes"
+        cure = f"Use method='gibbs' with error_variance='spline'{estimate}. Or fit"
+        return [
+            f"The error {verb} with the level: against the fit, replicates scatter "
+            f"{level.factor:.2g} times as widely in the {_QUARTERS[level.largest]} quarter of "
+            f"subjects as in the {_QUARTERS[level.least]}. "
+            f"{'Fit' if settings.error_variance == 'spline' else cure} the logs, if the error is "
+            "in proportion to the value."
+        ]
+    if matters(occasions, _BY_OCCASION):
+        return [
+            f"The error's spread changes between occasions: against the fit, replicate "
+            f"{occasions.largest + 1} of a subject scatters {occasions.factor:.2g} times as widely "
+            f"as replicate {occasions.least + 1}. Give an `error_sd` for each value, or remove "
+            "any bias of that replicate."
+        ]
+    # The kernel method has no density for an unknown error, so its copies are too even.
+    if result.noise.kind == settings.error and matters(subjects, _BY_SUBJECT):
+        tails = f" If it has heavy tails instead, use error='unknown'{estimate}."
+        return [
+            "The error's spread changes between subjects: their replicates' sds differ by a "
+            f"factor of about {subjects.factor:.2g} beyond chance. Give an `error_sd` for each "
+            f"row.{tails * (settings.error != 'unknown')}"
+        ]
+    return []
+
+
+def _of_distribution(result: Result, data: Comparison, rounding: float) -> list[str]:
+    settings, groups = result.settings, separate_groups(data.observed, rounding)
+    for group in groups:
+        if is_blurred(data, group, rounding):
+            ends = result.origin + result.scale * group[[0, -1]]
+            other = ", or use method='quadrature'" * (settings.method != "quadrature")
+            digits = 4 + int(np.log10(1 + np.abs(ends).max() / (np.ptp(ends) or result.scale)))
+            return [
+                "The subjects lie in groups so far apart that the fit makes them too wide, such "
+                f"as the {len(group) / len(data.observed):.0%} from {ends[0]:.{digits}g} to "
+                f"{ends[1]:.{digits}g}. Fit each group by itself{other}."
+            ]
+    if not (gap := misfit(data)):
+        return []
+    cures = ["check that `error_sd` is not too large"] * (not result.error_estimated)
+    cures += ["fit the logs of very skewed values"]
+    cures += ["use method='quadrature'" if settings.method != "quadrature" else "fit groups apart"]
+    return [
+        "The fit does not reproduce the measurements: with the error added, it is out by "
+        f"{gap:.0%} of the subjects in one range. As may apply, {', or '.join(cures)}."
+    ]
+
+
+def _of_sign(rng: np.random.Generator, result: Result, data: Standardised) -> list[str]:
+    """Only where the lack of negative values is itself evidence that there can be none."""
+    y, zero = data.used.y, np.array([-result.origin / result.scale])
+    if y.min() < 0 or (mass := result.density.cdf(zero)) < 1e-4:
+        return []
+    sample = data.subjects.at_most(_DENOISED_SAMPLE, rng)
+    mean, lower, upper = denoise(sample, result.density, result.noise, [0.05, 0.95]).T
+    errors = np.sqrt(sample.variances * sample.counts) * result.noise.factor(mean)
+    chances = special.ndtr((zero - mean) / np.hypot((upper - lower) / 3.29, errors))
+    if goes_below_zero(y, mass) or (lower.min() < zero and goes_below_zero(y, chances)):
+        return [
+            f"Intervals go below zero, though {data.used.label} is never negative: the fit puts "
+            f"{mass.item():.1%} of the true values there. For a positive quantity, fit the logs or "
+            "square roots, with the error on that scale."
+        ]
+    return []
