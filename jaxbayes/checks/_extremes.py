@@ -27,7 +27,7 @@ def extreme_rows(values: np.ndarray) -> np.ndarray:
     distances = np.abs(column / 2 - np.quantile(column, 0.5, method="lower") / 2)
     order = np.argsort(distances)
     distances, ties = distances[order], np.count_nonzero(distances == 0)
-    firsts = np.arange(max(len(column) // 2 + 1, ties + _FEWEST_IN_BULK), len(column))
+    firsts = np.arange(max(len(column) // 2 + 1, int(ties) + _FEWEST_IN_BULK), len(column))
     gaps = np.where(np.isin(np.abs(column[order[firsts]]), _NINES), _GAP_FOR_NINES, _GAP)
     for first in firsts[distances[firsts] / gaps > distances[firsts - 1]]:
         has_scale = distances[first - 1] / _WIDEST_BULK < np.median(distances[ties:first])
