@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxbayes._errors import InputError
+from jaxbayes._errors import InputError, in_brief
 
 # The name of an index that holds the lines of a file.
 LINE = "line"
@@ -49,7 +49,7 @@ class Unit:
 
 def read_column(name: str, values: Any, like: Unit | None = None) -> tuple[np.ndarray, Unit]:
     """Numbers, with NaN where a value is missing, and their unit. `like` fixes the unit."""
-    series = _typed(name, values)
+    series = _typed(name, values, like is not None and like.kind == "numbers")
     unit = _unit_of(series)
     if like is not None:
         if series.isna().all():
@@ -121,7 +121,7 @@ def _as_series(name: str, values: Any) -> pd.Series:
     return series.mask(np.ma.getmaskarray(values).reshape(-1)) if np.ma.isMA(values) else series
 
 
-def _typed(name: str, values: Any) -> pd.Series:
+def _typed(name: str, values: Any, wants_numbers: bool) -> pd.Series:
     """A series of real numbers, dates or durations."""
     series = _as_series(name, values)
     if isinstance(series.dtype, pd.PeriodDtype):
@@ -140,6 +140,8 @@ def _typed(name: str, values: Any) -> pd.Series:
     unread = typed.isna() & series.notna()
     if unread.any() and typed.dtype.kind == "f":
         unread &= ~series.map(is_number).astype(bool)
+    if unread.any() and wants_numbers:
+        raise _not_numbers(name, values, series)
     if unread.any():
         row = int(np.argmax(unread))
         raise InputError(
@@ -147,6 +149,25 @@ def _typed(name: str, values: Any) -> pd.Series:
             "all dates (as text, in the form 2024-01-31), with NaN or None where one is missing."
         )
     return typed
+
+
+def _not_numbers(name: str, values: Any, series: pd.Series) -> InputError:
+    """The error for a stray word among numbers, or for a column of categories."""
+    words = series.notna() & ~series.map(is_number).astype(bool)
+    row, levels = int(np.argmax(words)), sorted(set(map(str, series[words])))
+    found = f"{name} has {series[row]!r} at {row_name(values, row)}"
+    if name != "y" or 2 * words.sum() <= series.notna().sum() or any(map(_has_digit, levels)):
+        return InputError(f"{found}. Give all real numbers, with NaN or None where one is missing.")
+    kind, likelihood = ("binary", "Bernoulli") if len(levels) == 2 else ("text", "categorical")
+    return InputError(
+        f"{found}, but must hold numbers. It is {kind} ({in_brief(levels, 4)}), and the ready-made "
+        f"models are for measurements. Write a NumPyro model with a {likelihood} likelihood, or "
+        "choose another response."
+    )
+
+
+def _has_digit(text: str) -> bool:
+    return any(character.isdigit() for character in text)
 
 
 def is_number(value: object) -> bool:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbayes import InputError
-from jaxbayes.io._columns import read_column
+from jaxbayes.io._columns import read_column, read_numbers
 
 pytestmark = pytest.mark.quick
 
@@ -73,3 +73,18 @@ def test_dates_with_and_without_a_zone_are_not_compared():
     assert read_column("x_new", ["2024-01-01T00:00Z"], unit)[0] == [3600]
     with pytest.raises(InputError, match="x_new must have a time zone"):
         read_column("x_new", ["2024-01-01"], unit)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["Yes", "No", None], r"'Yes' at row 0 .* binary \('No', 'Yes'\).* Bernoulli"),
+        (pd.Categorical(["low", "mid", "high"]), "must hold numbers.* categorical likelihood"),
+        ([1, "lost", 3], "'lost' at row 1 .* Give all real numbers"),
+        (["lost", 2, 3], "'lost' at row 0 .* Give all real numbers"),
+    ],
+)
+def test_a_response_of_text_is_not_told_to_give_dates(values, message):
+    with pytest.raises(InputError, match=message) as caught:
+        read_numbers("y", values)
+    assert "date" not in str(caught.value)
