@@ -14,7 +14,13 @@ MIN_ROWS = 5
 
 
 class Cases(NamedTuple):
-    """`always` marks the columns of `x` that every model has. `spans` are their ranges, or 0."""
+    """The rows that are fitted.
+
+    Attributes:
+        spans: The range of each column of `x`, or 0 if it is constant.
+        always: Marks the columns that every model has.
+        table, positions: X as the user gave it, and where each row was in it.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -23,6 +29,23 @@ class Cases(NamedTuple):
     encoding: Encoding
     y_label: str
     rows_dropped: int
+    table: Any
+    positions: np.ndarray
+
+    def row_name(self, row: int | np.integer) -> str:
+        """How the user knows this row of `x`."""
+        return row_name(self.table, self.positions[row])
+
+    def only(self, keep: np.ndarray) -> "Cases":
+        """The rows that are marked. The others count as dropped."""
+        x = self.x[keep]
+        return self._replace(
+            x=x,
+            y=self.y[keep],
+            spans=_spans(x.min(0), x.max(0)),
+            rows_dropped=self.rows_dropped + int(np.count_nonzero(~keep)),
+            positions=self.positions[keep],
+        )
 
 
 def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
@@ -64,11 +87,16 @@ def read_cases(x: Any, y: Any, missing: str, always: Any = ()) -> Cases:
             f"{row_name(x, np.argmin(keep))}."
         )
     marks = np.array([s.name in forced for s in encoding.sources for _ in s.names])
-    # Differences in the last digits alone come from arithmetic, and are no signal.
-    spans = np.where(high - low > 8 * np.spacing(np.abs(high)), high - low, 0)
+    spans = _spans(low, high)
     if constant := [name for name, span in zip(names, spans, strict=True) if span == 0]:
         warn(f"Set aside the constant columns {in_brief(constant)}.")
-    return Cases(matrix, response[keep], spans, marks, encoding, column_label(y, "y"), dropped)
+    label, positions = column_label(y, "y"), np.flatnonzero(keep)
+    return Cases(matrix, response[keep], spans, marks, encoding, label, dropped, x, positions)
+
+
+def _spans(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Differences in the last digits alone come from arithmetic, and are no signal."""
+    return np.where(high - low > 8 * np.spacing(np.abs(high)), high - low, 0)
 
 
 def read_new_rows(encoding: Encoding, table: Any) -> np.ndarray:

@@ -5,16 +5,17 @@ from dataclasses import asdict
 from typing import Any
 
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes.checks._extreme_cases import set_aside_extremes
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
 from jaxbayes.io._memory import check_memory
 from jaxbayes.models.selection._data import standardise
 from jaxbayes.models.selection._fit import SelectionFit
-from jaxbayes.models.selection._inference import METHODS, infer
+from jaxbayes.models.selection._inference import METHODS, result_of
+from jaxbayes.models.selection._precision import infer_precisely
 from jaxbayes.models.selection._settings import Settings
 from jaxbayes.models.selection.collapsed._run import sample
 from jaxbayes.runtime._fitting import fitting
-from jaxbayes.runtime._plans import run_plan
 
 
 def select_variables(
@@ -78,9 +79,12 @@ def select_variables(
     warn_of_idle(select_variables, settings, idle)
     table = read_cases(X, y, missing, always)
     _check_size(len(table.y), table.x.shape[1], settings, idle)
-    data, given = standardise(table), (table.x, table.y, table.always)
+    given = table.x, table.y, table.always
+    table, extremes = set_aside_extremes(table)
+    data = standardise(table)
     with fitting("select_variables", given, asdict(settings), checkpoint, extends="sweeps"):
-        result = run_plan(infer(table, data, settings, progress))
+        inferred = infer_precisely(table, data, settings, progress)
+    result = result_of(inferred, table, data, settings, extremes)
     for warning in result.warnings:
         warn(warning)
     return SelectionFit(result)

@@ -7,12 +7,15 @@ from scipy import linalg
 
 from jaxbayes._errors import InputError, in_brief, warn
 from jaxbayes.io._cases import Cases
+from jaxbayes.models.selection._least_squares import MOST_COLUMNS
 from jaxbayes.models.selection._model import Design
 from jaxbayes.runtime._buckets import padded_size
 
 _BLOCK_VALUES = 2**17
 # A column with less than this share of its variance left is spanned by the others.
 _SPANNED = 1e-8
+# Eigenvalues of the correlations in this range are near dependences. Smaller ones are exact.
+_NEARLY_COLLINEAR = 1e-13, 1e-4
 
 
 class Standardised(NamedTuple):
@@ -37,20 +40,22 @@ class Standardised(NamedTuple):
 def standardise(table: Cases) -> Standardised:
     """Columns that are constant, or that those in `always` determine, are no candidates."""
     names, rows = np.array(table.encoding.names, object), len(table.y)
-    root, means, scales = _root(table)
+    root, means, scales, ridge = _root(table)
     varies = table.spans > 0
     forced = np.flatnonzero(varies & table.always)
     if (freedom := rows - 1 - len(forced)) < 3:
         raise InputError(f"Too few rows: {rows} cannot fit {len(forced)} columns in `always`.")
+    least = max(100 * ridge, 1e-12) * rows
     basis, triangle = np.linalg.qr(root[:, forced])
-    if len(repeats := forced[np.diag(triangle) ** 2 < _SPANNED * rows]):
+    if len(repeats := forced[np.diag(triangle) ** 2 < least]):
         raise InputError(
             f"{names[repeats[0]]!r} follows from the other columns in `always`. Leave it out."
         )
     along = basis.T @ root
     root = root - basis @ along if len(forced) else root
-    left = np.einsum("ij,ij->j", root, root) > _SPANNED * rows
-    if not left[-1]:
+    squares = np.einsum("ij,ij->j", root, root)
+    left = squares > least
+    if squares[-1] <= _SPANNED * rows:
         raise InputError("The columns in `always` fit y exactly, so there is nothing to select.")
     if (spanned := varies & ~table.always & ~left[:-1]).any():
         warn(f"Set aside {in_brief(names[spanned])}, which the columns in `always` determine.")
@@ -68,10 +73,11 @@ def pad(design: Design) -> Design:
     return design._replace(columns=np.pad(design.columns, more), y=np.pad(design.y, more[1]))
 
 
-def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A matrix with the inner products of standardised [X, y], then their means and scales.
+def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """A matrix with the inner products of standardised [X, y], their means and scales, and a ridge.
 
-    Long data shrink to a Cholesky factor, so that the rest of the fit costs nothing per row.
+    Long data shrink to a Cholesky factor, so that the rest of the fit costs nothing per row. The
+    ridge is the share of each column's variance that was added so that the factor exists.
     """
     (rows, columns), origin = table.x.shape, np.append(table.x[0], table.y[0])
     spans = np.append(np.where(table.spans > 0, table.spans, np.inf), np.ptp(table.y))
@@ -90,6 +96,7 @@ def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         root -= offsets
         spreads = _or_one(root.std(0))
         root /= spreads
+        ridge = 0.0
     else:
         gram, offsets = np.zeros((columns + 1, columns + 1)), np.zeros(columns + 1)
         step = max(_BLOCK_VALUES // columns, 1024)
@@ -100,9 +107,29 @@ def _root(table: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gram -= rows * np.outer(offsets, offsets)
         spreads = _or_one(np.sqrt(np.diag(gram) / rows))
         gram /= np.outer(spreads, spreads)
-        root = linalg.cholesky(gram + _SPANNED / 100 * rows * np.eye(columns + 1))
+        ridge = _ridge(gram / rows)
+        # That of y is far below the least misfit, so it can always be ample.
+        ridges = np.append(np.full(columns, ridge), _SPANNED / 100)
+        root = _cholesky(gram, rows * ridges)
     spans[np.isinf(spans)] = 1
-    return root, origin + spans * offsets, spans * spreads
+    return root, origin + spans * offsets, spans * spreads, ridge
+
+
+def _ridge(correlations: np.ndarray) -> float:
+    """Ample, unless it would shrink the huge effects that nearly collinear columns can have."""
+    if len(correlations) <= MOST_COLUMNS + 1:
+        values, (exact, near) = linalg.eigvalsh(correlations[:-1, :-1]), _NEARLY_COLLINEAR
+        if np.any((values > exact) & (values < near)):
+            return max(-2 * values[0], 0) + 1e-15
+    return _SPANNED / 100
+
+
+def _cholesky(gram: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """The upper factor, with as many times the ridges as rounding makes necessary."""
+    try:
+        return linalg.cholesky(gram + np.diag(ridges))
+    except linalg.LinAlgError:
+        return _cholesky(gram, 4 * ridges)
 
 
 def _or_one(spreads: np.ndarray) -> np.ndarray:

@@ -1,13 +1,10 @@
-"""Enumerates every model, in float64 on the host. It shares no code with the samplers.
-
-The Laplace slab has no closed form, so each model's evidence is an importance-sampling integral
-about a normal slab that is fitted to it.
-"""
+"""Enumerates every model, in float64 on the host. It shares no code with the samplers."""
 
 import numpy as np
 from scipy import special
 
 from jaxbayes._errors import InputError
+from jaxbayes.models.selection._evidence import importance_sample, starting_precisions
 from jaxbayes.models.selection._model import Design
 from jaxbayes.models.selection._settings import Inferred, Settings, largest_model, sparse_draws
 from jaxbayes.runtime._plans import on_host
@@ -16,7 +13,6 @@ MAX_CANDIDATES = 20
 # Points for every model, then for the leading models that hold nearly all the probability.
 PILOT_POINTS, POINTS, LEADING_MODELS, LEADING_SHARE = 8, 1024, 3000, 0.9999
 DRAWS, POINTS_PER_DRAW = 8000, 32
-_REFITS, _TAIL_FREEDOM = 3, 6
 _BATCH_POINTS = 2**17
 
 
@@ -66,49 +62,18 @@ def _integrate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each model's log posterior up to a constant, and one draw of its coefficients and sigma."""
     p, sizes = design.candidates, np.bitwise_count(models)
+    starts = starting_precisions(design)
+    every = points * len(starts)
     log_posterior, sigma = np.empty((2, len(models)))
-    coefficients = np.zeros((len(models), p), np.float32)
+    # Huge coefficients that cancel need float64, but those of the million pilot runs are not used.
+    coefficients = np.zeros((len(models), p), float if len(models) <= DRAWS else np.float32)
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
-        for rows in np.array_split(alike, -(-len(alike) * points // _BATCH_POINTS)):
+        for rows in np.array_split(alike, -(-len(alike) * every // _BATCH_POINTS)):
             columns = np.nonzero(_members(models[rows], p))[1].reshape(len(rows), size)
-            log_weights, effects, sigmas = _importance_sample(rng, design, columns, points)
-            log_prior = special.betaln(1 + size, 2 * p - size)
-            log_posterior[rows] = log_prior + special.logsumexp(log_weights, 1) - np.log(points)
+            log_weights, effects, sigmas = importance_sample(rng, design, columns, points, starts)
+            log_posterior[rows] = special.logsumexp(log_weights, 1) - np.log(every)
             pick = np.arange(len(rows)), (log_weights + rng.gumbel(size=sigmas.shape)).argmax(1)
             sigma[rows] = sigmas[pick]
             coefficients[rows[:, None], columns] = effects[pick] * sigmas[pick][:, None]
     return log_posterior, coefficients, sigma
-
-
-def _importance_sample(
-    rng: np.random.Generator, design: Design, columns: np.ndarray, points: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Log weights, effects and sigma, with leading axes (model, point), for models of one size."""
-    (count, k), freedom = columns.shape, design.freedom
-    gram = (design.columns @ design.columns.T)[columns[:, :, None], columns[:, None, :]]
-    pull, total = (design.columns @ design.y)[columns], design.y @ design.y + design.least_misfit
-    refitted = np.full((count, k), 0.01)
-    for _ in range(_REFITS):
-        precision = refitted
-        covariance = np.linalg.inv(gram + precision[:, None] * np.eye(k))
-        mean = np.einsum("mij,mj->mi", covariance, pull)
-        misfit = total - (mean * pull).sum(1, keepdims=True)
-        sizes = np.sqrt(mean**2 * freedom / misfit + np.einsum("mii->mi", covariance))
-        refitted = (1 + k) / (1 + sizes.sum(1, keepdims=True)) / sizes
-    root = np.linalg.cholesky(covariance)
-
-    # Student-t steps, since the slab's tails are heavier than those of the normal fitted to it.
-    tail = _TAIL_FREEDOM
-    stretch = np.sqrt(tail / rng.chisquare(tail, (count, points, 1)))
-    steps = stretch * rng.standard_normal((count, points, k))
-    squares = (steps**2).sum(-1)
-    log_step = special.gammaln((tail + k) / 2) - special.gammaln(tail / 2)
-    log_step -= (k * np.log(tail * np.pi) + (tail + k) * np.log1p(squares / tail)) / 2
-    sigma = np.sqrt(misfit / rng.chisquare(freedom, (count, points)))
-    effects = mean[:, None] / sigma[..., None] + steps @ root.mT
-
-    log_slab = special.gammaln(k + 1) - k * np.log(2) - (k + 1) * np.log1p(np.abs(effects).sum(-1))
-    log_volume = np.log(np.einsum("mii->mi", root)).sum(1, keepdims=True)
-    log_likelihood = (precision[:, None] * effects**2).sum(-1) - squares - freedom * np.log(misfit)
-    return log_slab + log_likelihood / 2 + log_volume - log_step, effects, sigma

@@ -121,7 +121,7 @@ class SelectionFit(Fit):
         """Draw the likeliest columns' probabilities and coefficients, and return the figure."""
         from jaxbayes.models.selection.report._plot import plot_selection
 
-        return plot_selection(self._variables(), self._result.y_label, ax)
+        return plot_selection(self._variables(), self._result.y_label, self._result.warnings, ax)
 
     def to_arviz(self) -> Any:
         """The draws, for up to the 200 likeliest columns, in the installed ArviZ's container."""

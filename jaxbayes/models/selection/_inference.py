@@ -1,4 +1,4 @@
-"""The methods of selection, and the run of the chosen one on a table."""
+"""The methods of selection, and the result that is made of what one of them gives."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbayes.io._cases import Cases
+from jaxbayes.models.selection._checks import check_model
 from jaxbayes.models.selection._data import Standardised
 from jaxbayes.models.selection._exact import enumerate_models
 from jaxbayes.models.selection._model import Design
@@ -34,21 +35,21 @@ METHODS = {
 }
 
 
-def infer(
-    table: Cases, data: Standardised, settings: Settings, progress: bool | None
-) -> Plan[Result]:
-    """The whole fit of one table, given its standardised form."""
-    inferred = yield from METHODS[settings.method].fit(data.design, settings, progress)
+def result_of(
+    inferred: Inferred, table: Cases, data: Standardised, settings: Settings, warnings: list[str]
+) -> Result:
+    """In the user's units, with the model checked. `warnings` are those about the table."""
     encoding, rows = table.encoding, len(table.y)
+    posterior = restore_units(inferred, data, rows, settings.seed)
     unused = np.delete(np.array(encoding.names, object), np.r_[data.candidates, data.forced])
     return Result(
         encoding=encoding,
-        posterior=restore_units(inferred, data, rows, settings.seed),
+        posterior=posterior,
         settings=settings,
         y_label=table.y_label,
         rows=rows,
         rows_dropped=table.rows_dropped,
         set_aside=[*encoding.labels, *unused],
         record=inferred.record,
-        warnings=inferred.warnings,
+        warnings=[*warnings, *check_model(table, posterior), *inferred.warnings],
     )

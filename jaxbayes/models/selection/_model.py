@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 # As a share of y'y. It is added to every sum of squared residuals, so that noiseless data fit.
 LEAST_MISFIT = 1e-6
+# The ridge on X'X, in roundings of its diagonal.
+ROUNDINGS = 10
 
 dot = partial(jnp.matmul, precision="highest")
 
@@ -45,7 +47,7 @@ class Design(NamedTuple):
     @property
     def rounding(self) -> Float[Array, ""]:
         """A ridge that keeps collinear columns apart under rounding."""
-        return 10 * jnp.finfo(self.y.dtype).eps * self.freedom
+        return ROUNDINGS * jnp.finfo(self.y.dtype).eps * self.freedom
 
 
 def log_model_prior(design: Design, size: Array) -> Float[Array, ""]:

@@ -38,6 +38,15 @@ class Inferred(NamedTuple):
     warnings: list[str]
 
 
+class Missed(NamedTuple):
+    """A model that a fit missed, with its least-squares fit and its log odds against the fit's."""
+
+    columns: np.ndarray
+    effects: np.ndarray
+    sigma: float
+    log_odds: float
+
+
 def largest_model(design: Design) -> int:
     """The prior stops one column short of those that could fit any y exactly."""
     return int(min(design.candidates, design.freedom - 1))

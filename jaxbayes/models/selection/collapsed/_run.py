@@ -10,7 +10,13 @@ from scipy import special
 from jaxbayes.infer._smc import Population
 from jaxbayes.models.selection._data import pad
 from jaxbayes.models.selection._model import Design
-from jaxbayes.models.selection._settings import Inferred, Settings, largest_model, sparse_draws
+from jaxbayes.models.selection._settings import (
+    Inferred,
+    Missed,
+    Settings,
+    largest_model,
+    sparse_draws,
+)
 from jaxbayes.models.selection.collapsed import _annealer, _gibbs
 from jaxbayes.models.selection.collapsed._active import EMPTY
 from jaxbayes.runtime._capacity import doubling, grow_until_enough
@@ -32,12 +38,19 @@ GOOD_ERROR, GOOD_GAP, BAD_ERROR, BAD_GAP = 0.01, 0.06, 0.04, 0.15
 FULL_SHARE = 0.005
 
 
-def sample(design: Design, settings: Settings, progress: bool | None) -> Plan[Inferred]:
-    """A run whose active sets fill up starts again with twice the slots."""
+def sample(
+    design: Design, settings: Settings, progress: bool | None, missed: Missed | None = None
+) -> Plan[Inferred]:
+    """A run whose active sets fill up starts again with twice the slots.
+
+    Chains also start from the model that an earlier run has `missed`, if there is one.
+    """
     limit = min(largest_model(design), settings.max_variables)
     # Models much past half the rows fit anything, and would swamp the start of the annealing.
     roomy = limit if design.candidates < design.freedom else min(design.freedom // 2, limit)
     first, padded = 8 * -(-int(min(roomy, STARTING_CAPACITY)) // 8), pad(design)
+    if missed:
+        first = max(first, 8 * -(-len(missed.columns) // 8))
     start = _anneal if settings.method == "collapsed" else _warm_up
 
     def most_columns(run: Run) -> int:
@@ -53,6 +66,8 @@ def sample(design: Design, settings: Settings, progress: bool | None) -> Plan[In
     def attempt(capacity: int, _: Run | None) -> Plan[Run]:
         problem = _gibbs.Problem(padded, min(capacity, limit))
         chains = yield from start(padded, settings, capacity, min(capacity, limit), progress)
+        if missed:
+            chains = yield from _move_to(missed, problem, chains, progress)
         return (yield from _sweep_until_settled(problem, chains, settings, needs_more, progress))
 
     run = yield from grow_until_enough(doubling(first), attempt, needs_more)
@@ -135,6 +150,34 @@ def _warm_up(
         )
         chains = (yield from run_job(job)).chains
     return chains
+
+
+def _move_to(
+    missed: Missed, problem: _gibbs.Problem, chains: Chains, progress: bool | None
+) -> Plan[Chains]:
+    """Every chain goes to a far likelier model. Else one does, and the chains must then agree."""
+    points = [state.points for state in chains.states]
+    walkers, capacity = points[0].slots.shape
+    empty = (0, capacity - len(missed.columns))
+    slots = np.pad(missed.columns, empty, constant_values=EMPTY).astype(points[0].slots.dtype)
+    there: Any = (
+        np.tile(slots, (walkers, 1)),
+        np.tile(np.pad(missed.effects, empty), (walkers, 1)),
+        np.full(walkers, missed.sigma),
+    )
+    staying = points[:-1] if missed.log_odds < LOST else []
+    points = staying + [_gibbs.Point(*there)] * (len(points) - len(staying))
+    chains = chains._replace(states=_fresh(points, problem.design))
+    job = Job(
+        _gibbs.GibbsSampler(),
+        problem,
+        chains,
+        draws=2 * WARM_UP_SWEEPS,
+        keep=False,
+        progress=progress,
+        label="warm-up",
+    )
+    return (yield from run_job(job)).chains
 
 
 def _fresh(points: list[_gibbs.Point], design: Design) -> list[_gibbs.State]:

@@ -66,7 +66,7 @@ def _run_line(method: str, run: dict[str, Any]) -> str:
     """A sentence on how the method ran, and how far to trust it."""
     if "models" in run:
         return f"Enumerated {run['models']} models."
-    line = f"Method {method}, {run['sweeps']} sweeps."
+    line = f"Method {method}, {run['sweeps']} sweeps{' in float64' * ('precision' in run)}."
     if "standard_error" in run:
         return f"{line} Probabilities have standard errors of up to {run['standard_error']:.3f}."
     return f"{line} Its probabilities lie too near 0 and 1."

@@ -1,0 +1,104 @@
+"""Runs a method, and runs it again in float64 if rounding or a missed model has spoilt the fit."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbayes._errors import in_brief
+from jaxbayes.io._cases import Cases
+from jaxbayes.models.selection._data import Standardised
+from jaxbayes.models.selection._exact import MAX_CANDIDATES
+from jaxbayes.models.selection._inference import METHODS
+from jaxbayes.models.selection._least_squares import missed_model
+from jaxbayes.models.selection._model import ROUNDINGS, Design
+from jaxbayes.models.selection._settings import Inferred, Settings, largest_model
+from jaxbayes.models.selection.collapsed._run import LOST, sample
+from jaxbayes.runtime._plans import run_plan
+
+_DRAWS = 100
+# Against enumeration, probabilities first moved by 0.03 at three times the second of these.
+_MOST_BIAS, _MOST_MAGNIFIED = 0.05, 0.2
+
+
+class Sensitivity(NamedTuple):
+    """How much the drawn models magnify rounding, which acts like a ridge on X'X.
+
+    Attributes:
+        bias: The sd over the draws of the log-density of a ridge of 1 for each row. Times the
+            true ridge, it bounds the bias of any quantity, in posterior sds.
+        condition: The number of rows over the least eigenvalue of the effects' precision. The
+            samplers' rank-one updates magnify the bias by about its root.
+        columns: Those that make up that eigenvalue's direction.
+    """
+
+    bias: float
+    condition: float
+    columns: np.ndarray
+
+    def spoils(self, dtype: np.dtype, method: str) -> bool:
+        bias = ROUNDINGS * np.finfo(dtype).eps * self.bias
+        magnified = 0 if method == "exact" else bias * np.sqrt(self.condition)
+        return not (bias < _MOST_BIAS and magnified < _MOST_MAGNIFIED)
+
+
+def infer_precisely(
+    table: Cases, data: Standardised, settings: Settings, progress: bool | None
+) -> Inferred:
+    """It is no plan: x64 belongs to the thread, so it would hold for any plan that took turns."""
+    design, method, fit = data.design, settings.method, METHODS[settings.method].fit
+    most = min(largest_model(design), settings.max_variables)
+    dtype = np.dtype(float) if method == "exact" else jax.dtypes.canonicalize_dtype(float)
+    inferred = run_plan(fit(design, settings, progress))
+    found, missed = sensitivity(design, inferred), missed_model(design, inferred, most)
+    can_move = missed is not None and fit is sample
+    if can_move or (dtype == np.float32 and found.spoils(dtype, method)):
+        fit, dtype = partial(sample, missed=missed) if can_move else fit, np.dtype(float)
+        with jax.enable_x64(True):
+            inferred = run_plan(fit(design, settings, progress))
+        inferred.record["precision"] = dtype.name
+        found, missed = sensitivity(design, inferred), missed_model(design, inferred, most)
+
+    names = np.array(table.encoding.names, object)[data.candidates]
+    cure = "Replace a column by its difference from those that it nearly repeats"
+    if method != "exact" and len(names) <= MAX_CANDIDATES:
+        cure += ", or try method='exact'"
+    # More sweeps would mend neither fault, so each takes the place of the method's own warnings.
+    if missed and missed.log_odds > LOST:
+        if METHODS[method].fit is not sample and method != "exact":
+            cure = "Use method='collapsed'"
+        warning = (
+            f"The fit has missed a far likelier model, of {in_brief(names[missed.columns])}. "
+            f"Columns that are nearly collinear can hide one. {cure}."
+        )
+    elif found.spoils(dtype, method):
+        warning = (
+            f"{in_brief(names[found.columns])} are so nearly collinear that rounding may spoil the "
+            f"fit, even in float64. {cure}."
+        )
+    else:
+        return inferred
+    return inferred._replace(warnings=[warning])
+
+
+def sensitivity(design: Design, inferred: Inferred) -> Sensitivity:
+    """The condition is the worst in an even sample of the draws."""
+    draws, sigma = inferred.coefficients, inferred.sigma.ravel()
+    squares = draws.multiply(draws).sum(1) / sigma**2
+    if not np.isfinite(squares).all():
+        return Sensitivity(np.inf, np.inf, np.unique(draws.indices))
+    least, columns = design.freedom, draws.indices[:0]
+    for draw in np.linspace(0, len(sigma) - 1, _DRAWS).astype(int):
+        part = slice(*draws.indptr[draw : draw + 2])
+        model, sizes = draws.indices[part], np.abs(draws.data[part]) / sigma[draw]
+        if len(model):
+            # The mean of each slab's precision, given the effects.
+            slab = (1 + len(model)) / (1 + sizes.sum()) / np.maximum(sizes, 1e-6)
+            values = design.columns[model]
+            eigenvalues, vectors = np.linalg.eigh(values @ values.T + np.diag(slab))
+            if eigenvalues[0] < least:
+                loads = np.abs(vectors[:, 0])
+                least, columns = eigenvalues[0], model[loads > 0.1 * loads.max()]
+    condition = design.freedom / least if least > 0 else np.inf
+    return Sensitivity(design.freedom * squares.std() / 2, condition, columns)
