@@ -96,7 +96,8 @@ def test_a_seed_repeats_similar_data_compile_nothing_and_float64_agrees(fit, dat
 
 def test_one_expert_is_linear_regression(data):
     x, y = data[0], data[1] + 9 * data[0]
-    found, line = jb.fit_density_regression(x, y, experts=1), stats.linregress(x, y)
+    with pytest.warns(jb.FitWarning, match="[Rr]aise `experts`"):
+        found, line = jb.fit_density_regression(x, y, experts=1), stats.linregress(x, y)
     errors = np.outer([line.intercept_stderr, line.stderr], [0, -1, 1]) * stats.t.ppf(0.95, 398)
     expected = np.c_[[line.intercept, line.slope]] + errors
     np.testing.assert_allclose(found.expert_coefficients(), expected, atol=0.002)
@@ -159,7 +160,7 @@ def test_heaps_do_not_collapse_an_expert():
 @pytest.mark.parametrize("far", [30, -1e5, 1e30])
 @pytest.mark.parametrize("column", [0, 1])
 def test_an_outlier_leaves_the_rest_alone_or_warns(fit, data, column, far):
-    spoiled, wild = np.array(data), abs(far) > 1000
+    spoiled, wild = np.array(data), abs(far) > (20 if column == 1 else 100)
     spoiled[column, 0] = far
     with pytest.warns(jb.FitWarning) if wild else nullcontext():
         other = jb.fit_density_regression(*spoiled)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn
+from jaxbayes.checks._extreme_cases import set_aside_extremes
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
 from jaxbayes.models.density_regression._data import BLOCK_ROWS, standardise
@@ -63,6 +64,8 @@ def fit_density_regression(
         experts = int(experts)
     settings = Settings(experts, bound, int(seed), missing, int(max_experts), int(batch_size))
     cases, rng = read_cases(X, y, missing), np.random.default_rng(settings.seed)
+    given = cases.x, cases.y
+    cases, extremes = set_aside_extremes(cases)
     rows, columns = len(cases.y), int(np.count_nonzero(cases.spans))
     if experts is not None and experts > rows // 2:
         raise InputError(f"Too few rows: {rows} cannot fit {experts} experts. Lower `experts`.")
@@ -73,7 +76,8 @@ def fit_density_regression(
         )
 
     data = standardise(cases, rng)
-    with fitting("fit_density_regression", (cases.x, cases.y), asdict(settings), checkpoint):
+    data = data._replace(warnings=[*extremes, *data.warnings])
+    with fitting("fit_density_regression", given, asdict(settings), checkpoint):
         result = run_plan(infer(data, settings, rng, progress))
     for warning in result.warnings:
         warn(warning)

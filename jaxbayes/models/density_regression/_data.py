@@ -5,13 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbayes._errors import InputError, in_brief, warn
+from jaxbayes.checks._extreme_cases import stand_apart
 from jaxbayes.io._cases import Cases
 from jaxbayes.io._rounding import resolution
+from jaxbayes.models.density_regression._collinear import separating_basis
 from jaxbayes.models.density_regression._model import Prior, Rows
 
 BLOCK_ROWS = 256
-_SAMPLE_ROWS, _WILD, _FARTHEST = 10_000, 100, 1e6
+_SAMPLE_ROWS, _FARTHEST = 10_000, 1e6
+# In sds. A wild y moves every row's predicted mean, while a wild x can have an expert to itself.
+_WILD_X, _WILD_Y = 100, 20
 _LEAST_NOISE, _ATOM_WIDTH, _ATOM_SHARE, _ATOM_ROWS = 1e-4, 0.1, 0.05, 5
+_QUIETER, _TAMED_SDS = 100, 6
+EXACT_FIT = "The columns fit y almost exactly, so its predicted spread means nothing."
 
 
 class Scaling(NamedTuple):
@@ -37,20 +43,37 @@ class Scaling(NamedTuple):
 
 
 class Standardised(NamedTuple):
-    """`order` is a shuffle of the rows. `line` is the one regression through the first of them."""
+    """The table as it is fitted.
+
+    Attributes:
+        basis: Takes the scaled columns to those that are fitted. It is the identity unless some
+            are nearly collinear.
+        order: A shuffle of the rows.
+        line, noise: The one regression through the first of them, and its residual sd.
+    """
 
     cases: Cases
     scaling: Scaling
+    basis: np.ndarray
     order: np.ndarray
     blur: np.ndarray
     line: np.ndarray
+    noise: float
     prior: Prior
     warnings: list[str]
+
+    def with_less_noise(self) -> "Standardised | None":
+        """With a prior that allows quieter experts. None if float32 could not follow them."""
+        noise = float(np.sqrt(100 * self.prior.rate))
+        if noise < 2 * _LEAST_NOISE:
+            return None
+        noise = max(noise / _QUIETER, _LEAST_NOISE)
+        return self._replace(prior=_prior(len(self.order), len(self.line), noise))
 
     def rows(self, part: slice) -> Rows:
         chosen = self.order[part]
         x, y = (
-            self.scaling.design(self.cases.x[chosen]),
+            self.scaling.design(self.cases.x[chosen]) @ self.basis,
             self.scaling.standard(self.cases.y[chosen]),
         )
         # Farther out, squares of squares would leave float32.
@@ -78,30 +101,41 @@ def standardise(cases: Cases, rng: np.random.Generator) -> Standardised:
     origins, scales, tamed = _location_and_scale(sample, np.append(cases.spans, np.ptp(cases.y)))
     scaling = Scaling(origins, scales)
     x, y = scaling.design(tamed[:, :-1]), scaling.standard(tamed[:, -1])
+    untamed = np.clip(scaling.design(sample[:, :-1]), -_FARTHEST, _FARTHEST)
+    basis = separating_basis(untamed)
+    untamed, separated = untamed @ basis, np.diag(basis) != 1
+    x[:, separated] = np.clip(untamed[:, separated], -_TAMED_SDS, _TAMED_SDS)
     line, noise = _one_line(x, y)
     if noise < 0.5:
         # Taming bends a steep line, so that it would hide how small the noise is.
-        x, y = scaling.design(sample[:, :-1]), scaling.standard(sample[:, -1])
-        if np.abs(x).max() < _FARTHEST and (untamed := _one_line(x, y))[1] < noise:
-            line, noise = untamed
+        y = scaling.standard(sample[:, -1])
+        if np.abs(untamed).max() < _FARTHEST and (steep := _one_line(untamed, y))[1] < noise:
+            line, noise = steep
     blur = (_rounding(cases.y, noise * scales[-1]) / scales[-1]) ** 2 / 12
     prior = _prior(len(order), len(line), noise)
-    return Standardised(cases, scaling, order, blur, line, prior, _warnings(cases, scaling, noise))
+    warnings = _warn_of_wild(cases, scaling) + [EXACT_FIT] * (noise == _LEAST_NOISE)
+    return Standardised(cases, scaling, basis, order, blur, line, noise, prior, warnings)
 
 
-def _warnings(cases: Cases, scaling: Scaling, noise: float) -> list[str]:
-    """For wild values, and for a y that the columns fit exactly."""
-    names, warnings = [*cases.encoding.names, cases.y_label], []
+def _warn_of_wild(cases: Cases, scaling: Scaling) -> list[str]:
+    """For values that stand far apart from the rest, or are too far out for float32."""
     ends = [np.append(end(cases.x, 0), end(cases.y)) for end in (np.min, np.max)]
-    reach = np.abs(ends - scaling.origins).max(0) / _WILD
-    if len(wild := np.flatnonzero((reach > scaling.scales) & (scaling.scales > 0))):
-        warnings.append(
-            f"There are values over {_WILD} standard deviations from the rest in "
-            f"{in_brief(names[j] for j in wild)}. Correct them, or take logs."
-        )
-    if noise == _LEAST_NOISE:
-        warnings.append("The columns fit y almost exactly, so its predicted spread means nothing.")
-    return warnings
+    wild = np.append(np.full(cases.x.shape[1], _WILD_X), _WILD_Y)
+    reach = np.abs(ends - scaling.origins).max(0) / wild
+    names, found = [*cases.encoding.names, cases.y_label], []
+    for j in np.flatnonzero((reach > scaling.scales) & (scaling.scales > 0)):
+        values = cases.y if j == len(names) - 1 else cases.x[:, j]
+        distances = np.abs(values - scaling.origins[j]) / scaling.scales[j]
+        rows = np.flatnonzero(distances > wild[j])
+        if distances.max() > _FARTHEST or stand_apart(values, rows, len(names)):
+            found.append((j, distances.argmax()))
+    if not found:
+        return []
+    return [
+        f"There are values over {wild[found[-1][0]]} standard deviations from the rest in "
+        f"{in_brief(names[j] for j, _ in found)}; see {cases.row_name(found[0][1])}. Correct them, "
+        "or take logs."
+    ]
 
 
 def _prior(rows: int, width: int, noise: float) -> Prior:

@@ -123,7 +123,8 @@ class DensityRegressionFit(Fit):
         if (X_new is None) != (y_new is None):
             raise InputError("Give both X_new and y_new, or neither.")
         x, y = (self._result.x, self._result.y) if X_new is None else self._pairs(X_new, y_new)
-        return plot_calibration(_evaluate.cdf(self._result, x, y[:, None])[:, 0], X_new is None, ax)
+        shares = _evaluate.cdf(self._result, x, y[:, None])[:, 0]
+        return plot_calibration(shares, X_new is None, self._result.warnings, ax)
 
     def to_numpyro(self, X_new: Any) -> dist.MixtureSameFamily:
         """y's distribution in each row, for NumPyro. A traced X_new must be an array of numbers."""

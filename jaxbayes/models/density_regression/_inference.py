@@ -2,12 +2,18 @@
 
 import numpy as np
 
-from jaxbayes.models.density_regression._data import Standardised
+from jaxbayes.models.density_regression._checks import check_model
+from jaxbayes.models.density_regression._collinear import in_own_columns, own_ridges
+from jaxbayes.models.density_regression._data import EXACT_FIT, Standardised
 from jaxbayes.models.density_regression._result import KEPT_ROWS, Result
 from jaxbayes.models.density_regression._settings import Settings
+from jaxbayes.models.density_regression.variational._factors import EXPERT
 from jaxbayes.models.density_regression.variational._refine import refine
 from jaxbayes.models.density_regression.variational._search import Candidate, search, weighted
 from jaxbayes.runtime._plans import Plan
+
+# An expert with fewer rows can fit them closely by chance.
+_ROWS_FOR_NOISE = 20
 
 
 def infer(
@@ -16,6 +22,12 @@ def infer(
     """The whole fit of one table."""
     cases, rows, chosen = data.cases, len(data.order), settings.experts is not None
     candidates, tried = yield from search(data, settings, rng, progress)
+    while EXACT_FIT not in data.warnings and _prior_sets_the_noise(candidates[0], data):
+        if quieter := data.with_less_noise():
+            data = quieter
+            candidates, tried = yield from search(data, settings, rng, progress)
+        else:
+            data = data._replace(warnings=[*data.warnings, EXACT_FIT])
     if rows > settings.batch_size:
         likely, _ = weighted(candidates, settings.batch_size)
         candidates = yield from refine(data, likely, settings, progress)
@@ -23,21 +35,34 @@ def infer(
     best, kept = candidates[0], np.sort(data.order[:KEPT_ROWS])
     elbo = best.elbo - rows * float(np.log(data.scaling.scales[-1]))
     columns = int(np.count_nonzero(cases.spans))
-    return Result(
+    result = Result(
         encoding=cases.encoding,
         scaling=data.scaling,
         settings=settings,
-        fits=[each.experts(keep_empty=chosen) for each in candidates],
+        fits=[in_own_columns(each.experts(keep_empty=chosen), data.basis) for each in candidates],
         weights=weights,
-        ridges=best.factors.ridges,
+        ridges=own_ridges(best.factors.ridges, data.basis),
         x=cases.x[kept],
         y=cases.y[kept],
         y_label=cases.y_label,
         rows=rows,
         rows_dropped=cases.rows_dropped,
         record={"elbo": elbo, "most_tried": tried},
-        warnings=[*data.warnings, *_warnings(best, settings, rows, columns)],
+        warnings=[],
     )
+    causes, misses = check_model(data, result)
+    # More experts or another seed would be no cure for those causes.
+    of_search = [] if causes else _warnings(best, settings, rows, columns)
+    return result._replace(warnings=[*data.warnings, *causes, *of_search, *misses])
+
+
+def _prior_sets_the_noise(best: Candidate, data: Standardised) -> bool:
+    """Whether, in most rows, the prior gives over half of the expert's noise variance."""
+    factors = best.factors
+    counts = np.where(factors.active, 2 * (factors.shape - data.prior.shape), 0)
+    of_prior = data.prior.rate + factors.mean[EXPERT] ** 2 @ data.prior.least[EXPERT] / 2
+    held = (of_prior > factors.rate / 2) & (counts >= _ROWS_FOR_NOISE + 2 * len(data.line))
+    return bool(counts[held].sum() > counts.sum() / 2)
 
 
 def _warnings(best: Candidate, settings: Settings, rows: int, columns: int) -> list[str]:

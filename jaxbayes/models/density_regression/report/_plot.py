@@ -8,54 +8,122 @@ from scipy import special, stats
 
 from jaxbayes._errors import InputError, in_brief
 from jaxbayes.io._figures import BLUE, axes_or_new, finished
+from jaxbayes.io._predictors import Source
 from jaxbayes.models.density_regression import _evaluate
 from jaxbayes.models.density_regression._result import Result
 
 _DOTS, _AVERAGED_ROWS = 2000, 600
+_SHADE = "#7fb0e6"
 
 
 def plot_density(result: Result, column: str | int | None, ax: Axes | None) -> Figure:
     """The density of y along one column, with its quantiles and the data."""
-    names, used = result.encoding.names, result.scaling.used
     chosen = np.random.default_rng(0).permutation(len(result.y))[:_DOTS]
     x, y = result.x[chosen], result.y[chosen]
-    if column is not None and column not in (known := [names[j] for j in used]):
-        raise InputError(f"The fit uses no column {column!r}. Try {in_brief(known)}.")
-    index = _telling_column(result, x, used) if column is None else names.index(column)
-    along, heights = _view(x[:, index], 0.02, 200), _view(y, 0.1, 400)
-    if len(used) == 1:
-        rows, mixing = np.tile(along[:, None], len(names)), np.eye(len(along))
+    source, columns = _choose_column(result, column, x)
+    ax, heights = axes_or_new(ax, (8, 5)), _view(y, 0.1, 400)
+    (dots,) = ax.plot([], [], ".", color="0.15", ms=4 if len(y) < 500 else 2, alpha=0.6, mew=0)
+    if source.levels or len(np.unique(result.x[:, columns[0]])) == 2:
+        places = _draw_categories(ax, result, x, source, columns, heights)
+        notes = ["other columns as in each group's rows"]
+    else:
+        places = _draw_continuous(ax, result, x, columns[0], heights)
+        notes = ["other columns as in nearby rows"]
+    notes *= not set(result.scaling.used) <= set(columns)
+    dots.set_data(places, y)
+    outside = [
+        (a < ends[0]) | (a > ends[-1]) for a, ends in ((places, ax.get_xlim()), (y, heights))
+    ]
+    if hidden := np.any(outside, 0).mean():
+        notes.append(f"{hidden:.2%} of rows lie outside")
+    ax.set_xlabel(f"{source.name}" + f" ({'; '.join(notes)})" * bool(notes), parse_math=False)
+    ax.set_ylabel(result.y_label, parse_math=False)
+    # The legend has a strip inside the axes, since above them it would overprint a title.
+    ax.set_ylim(heights[0], heights[-1] + 0.05 * np.ptp(heights))
+    ax.legend(frameon=False, ncols=2, loc="upper right", borderaxespad=0)
+    return finished(ax, result.warnings)
+
+
+def _choose_column(
+    result: Result, column: str | int | None, x: np.ndarray
+) -> tuple[Source, list[int]]:
+    """A column of the table, and its columns in x. Text goes by its own name or an indicator's."""
+    names, used = result.encoding.names, result.scaling.used
+    column = names[_telling_column(result, x, used)] if column is None else column
+    fitted = {names[j] for j in used}
+    sources = [source for source in result.encoding.sources if fitted & set(source.names)]
+    for source in sources:
+        if column == source.name or column in source.names:
+            return source, [names.index(name) for name in source.names]
+    known = in_brief(source.name for source in sources)
+    raise InputError(f"The fit uses no column {column!r}. Try {known}.")
+
+
+def _draw_continuous(
+    ax: Axes, result: Result, x: np.ndarray, index: int, heights: np.ndarray
+) -> np.ndarray:
+    """The density as shading, and its quantiles as curves. Gives each row's place on the axis."""
+    along = _view(x[:, index], 0.02, 200)
+    if len(result.scaling.used) == 1:
+        rows, mixing = np.tile(along[:, None], x.shape[1]), np.eye(len(along))
     else:
         # Nearby rows stand in for the other columns, so that the picture can be held to the dots.
         rows = x[:_AVERAGED_ROWS]
         gaps = (along[:, None] - rows[:, index]) / np.ptp(along)
         reach = np.maximum(np.sort(np.abs(gaps))[:, min(len(rows) // 5, 15), None], 0.03)
         mixing = special.softmax(-((gaps / reach) ** 2), 1)
-    density = mixing @ np.exp(_evaluate.log_pdf(result, rows, heights))
-    cdf = mixing @ _evaluate.cdf(result, rows, heights[::4])
-    quantiles = [np.interp([0.05, 0.5, 0.95], each, heights[::4], np.nan, np.nan) for each in cdf]
-
-    ax = axes_or_new(ax, (8, 5))
-    shades = LinearSegmentedColormap.from_list("density", ["white", "#7fb0e6"])
-    relative = density / np.maximum(density.max(1, keepdims=True), np.finfo(float).tiny)
+    relative, (lower, median, upper) = _mixed(result, rows, mixing, heights)
+    shades = LinearSegmentedColormap.from_list("density", ["white", _SHADE])
     ax.pcolormesh(along, heights, relative.T, cmap=shades, vmin=0, rasterized=True)
-    ax.plot(x[:, index], y, ".", color="0.15", ms=4 if len(y) < 500 else 2, alpha=0.6, mew=0)
-    lower, median, upper = np.transpose(quantiles)
     ax.plot(along, median, color=BLUE, lw=1.8, label="median")
     ax.plot(along, lower, color=BLUE, lw=1, ls="--", label="5% and 95%")
     ax.plot(along, upper, color=BLUE, lw=1, ls="--")
-    notes = ["other columns as in nearby rows"] * (len(used) > 1)
-    outside = [(a < ends[0]) | (a > ends[-1]) for a, ends in ((x[:, index], along), (y, heights))]
-    if hidden := np.any(outside, 0).mean():
-        notes.append(f"{hidden:.2%} of rows lie outside")
-    ax.set_xlabel(f"{names[index]}" + f" ({'; '.join(notes)})" * bool(notes), parse_math=False)
-    ax.set_ylabel(result.y_label, parse_math=False)
-    ax.set(xlim=along[[0, -1]], ylim=heights[[0, -1]])
-    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
-    return finished(ax)
+    ax.set_xlim(along[0], along[-1])
+    return x[:, index]
 
 
-def plot_calibration(shares: np.ndarray, fitted: bool, ax: Axes | None) -> Figure:
+def _draw_categories(
+    ax: Axes, result: Result, x: np.ndarray, source: Source, columns: list[int], heights: np.ndarray
+) -> np.ndarray:
+    """A violin for each level that the rows have. Gives each row's place on the axis."""
+    if source.levels:
+        marks = x[:, columns]
+        numbers = (marks.argmax(1) + source.first) * marks.any(1)
+        levels, groups = np.unique(numbers, return_inverse=True)
+        labels = [source.levels[level] for level in levels]
+    else:
+        levels, groups = np.unique(x[:, columns[0]], return_inverse=True)
+        labels = [f"{level:g}" for level in levels]
+    places, each = np.arange(len(levels)), max(_AVERAGED_ROWS // len(levels), 10)
+    rows = np.concatenate([np.flatnonzero(groups == place)[:each] for place in places])
+    members = groups[rows] == places[:, None]
+    mixing = members / members.sum(1, keepdims=True)
+    relative, (lower, median, upper) = _mixed(result, x[rows], mixing, heights)
+    for place, widths in zip(places, 0.4 * relative, strict=True):
+        ax.fill_betweenx(heights, place - widths, place + widths, color=_SHADE, alpha=0.6, lw=0)
+    ends = places - 0.4, places + 0.4
+    ax.hlines(median, *ends, color=BLUE, lw=1.8, label="median")
+    ax.hlines(lower, *ends, color=BLUE, lw=1, ls="--", label="5% and 95%")
+    ax.hlines(upper, *ends, color=BLUE, lw=1, ls="--")
+    ax.set_xticks(places, labels, parse_math=False, rotation=90 * (sum(map(len, labels)) > 50))
+    ax.set_xlim(-0.5, len(places) - 0.5)
+    return groups + np.random.default_rng(0).uniform(-0.15, 0.15, len(groups))
+
+
+def _mixed(
+    result: Result, rows: np.ndarray, mixing: np.ndarray, heights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each mixture of the rows: its density over its peak, and its 5%, 50% and 95% points."""
+    density = mixing @ np.exp(_evaluate.log_pdf(result, rows, heights))
+    cdf = mixing @ _evaluate.cdf(result, rows, heights[::4])
+    quantiles = [np.interp([0.05, 0.5, 0.95], each, heights[::4], np.nan, np.nan) for each in cdf]
+    peaks = np.maximum(density.max(1, keepdims=True), np.finfo(float).tiny)
+    return density / peaks, np.transpose(quantiles)
+
+
+def plot_calibration(
+    shares: np.ndarray, fitted: bool, warnings: list[str], ax: Axes | None
+) -> Figure:
     """`shares` are the distribution function at each row's own y."""
     if not len(shares := np.sort(shares[~np.isnan(shares)])):
         raise InputError("X_new and y_new have no complete row.")
@@ -67,7 +135,7 @@ def plot_calibration(shares: np.ndarray, fitted: bool, ax: Axes | None) -> Figur
     ax.plot(levels, np.searchsorted(shares, levels, "right") / count, color=BLUE, label=label)
     ax.set(xlabel="predicted quantile", ylabel="share of y below it", xlim=(0, 1), ylim=(0, 1))
     ax.legend(frameon=False)
-    return finished(ax)
+    return finished(ax, warnings)
 
 
 def _telling_column(result: Result, x: np.ndarray, used: np.ndarray) -> int:

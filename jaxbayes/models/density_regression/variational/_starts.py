@@ -17,7 +17,7 @@ class Starts:
         sample = data.rows(slice(min(rows, _SAMPLE_ROWS)))
         self._data, self._rows, self._rng = data, rows, rng
         self._x, self._residuals = sample.x, sample.y - data.line @ sample.x
-        self._spread = np.sqrt(100 * data.prior.rate)
+        self._spread = data.noise
         self._tamed = np.clip(self._residuals / self._spread, -4, 4)
         ranked = 1 + np.argsort(-_departures(sample.x[1:], self._tamed), kind="stable")
         self._columns = np.eye(len(sample.x))[ranked[:_LEADING]]
