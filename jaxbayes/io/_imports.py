@@ -2,6 +2,9 @@
 
 JAX, SciPy and Matplotlib import their own modules in circles. If two threads enter such a circle at
 different points, Python avoids the deadlock by handing one of them a half-imported module.
+
+A pickle imports a fit's files directly, without the lock below. So each package that uses JAX first
+imports `jaxbayes.infer`, where every thread waits until one has loaded JAX whole.
 """
 
 import importlib
