@@ -1,3 +1,4 @@
+import itertools
 import logging
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,7 +17,7 @@ from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._jobs import Job
 from jaxbayes.runtime._restarts import Batch
 from jaxbayes.runtime._trees import padded_rows, stack
-from jaxbayes.runtime.placement import _layout, _sharded
+from jaxbayes.runtime.placement import _layout, _sharded, _slices
 from jaxbayes.runtime.placement._devices import CHAINS
 from jaxbayes.runtime.placement._sharded import Common, Each, over_chunks
 
@@ -87,6 +88,16 @@ def watching(stop_after=None):
 
     with mock.patch.object(_plans, "start", watched):
         yield batches
+
+
+@contextmanager
+def slices_of(*lengths):
+    """After its first step, a job's slices have at most these numbers of steps, in turn."""
+    turns = itertools.cycle(lengths)
+    with mock.patch.object(
+        _slices.Pace, "adapt", lambda pace, *_: setattr(pace, "most", next(turns))
+    ):
+        yield
 
 
 def first_chunks(fit):

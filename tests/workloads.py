@@ -3,6 +3,7 @@
 python workloads.py OUT [COORDINATOR PROCESS]
 """
 
+import itertools
 import re
 import sys
 import warnings
@@ -17,7 +18,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
 from jaxbayes.infer._shards import ROWS
-from jaxbayes.runtime.placement import _chunks, _sharded
+from jaxbayes.runtime.placement import _chunks, _sharded, _slices
 
 SHORT = {"warmup": 100, "draws": 50, "thin": 1, "chains": 3}
 
@@ -129,6 +130,8 @@ def main(out, coordinator=None, process=None):
     warnings.simplefilter("ignore", jb.FitWarning)
     if coordinator:
         jb.join_cluster(coordinator, 2, int(process))
+    # Every slice seems to take a fixed time, which is not the same for the two processes.
+    _slices.clock = itertools.count(0, 0.1 if process == "0" else 0.2).__next__
     _chunks.LEAST_BLOCKS_EACH = 1
     results, seen, compile_program = {}, set(), _sharded._program
 

@@ -49,20 +49,19 @@ def run_ascents(
 
     Args:
         batches: Into how many to divide the restarts. With more devices, each device gets one.
-        round_steps: Steps between the host's checks, and between reports of progress.
+        round_steps: Steps between the host's checks.
     """
     count, devices = row_count(starts), at_first("devices", len(all_devices()))
     chains = in_batches(starting_states(starts), -(-count // max(batches, devices)), seed)
 
     def next_round(job: Job, run: Run) -> Job | None:
-        bar.update(job.thin)
         left = max_steps - run.chains.steps
         return job._replace(thin=min(round_steps, left)) if left else None
 
     def settled(run: Run) -> bool:
         return all(batch.states.settled.all() for batch in run.chains.states)
 
-    with progress_bar(progress, "optimising", "step") as bar:
+    with progress_bar(progress, "optimising, at most", "step", max_steps) as bar:
         first = Job(ascent, problem, chains, draws=1, thin=min(round_steps, max_steps))
-        run, _ = yield from run_until_settled(first, next_round, settled)
+        run, _ = yield from run_until_settled(first, next_round, settled, bar=bar)
     return last_states(run, count)

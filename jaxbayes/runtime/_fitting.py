@@ -13,8 +13,9 @@ from jaxbayes.io._archive import PathLike
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.checkpoint._folder import CURRENT, open_checkpoint
 from jaxbayes.runtime.checkpoint._identity import fingerprint
-from jaxbayes.runtime.checkpoint._signals import saving_at_the_end
+from jaxbayes.runtime.checkpoint._signals import stopping_on_signals
 from jaxbayes.runtime.placement._cluster import all_agree, process_group
+from jaxbayes.runtime.placement._workers import while_waiting
 
 
 @contextmanager
@@ -37,7 +38,8 @@ def fitting(
     if not isinstance(folder, str | os.PathLike | None) or folder == "":
         raise InputError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
     if folder is None and process_group().processes == 1:
-        yield
+        with stopping_on_signals():
+            yield
         return
     precision = dtypes.canonicalize_dtype(float).name
     identity = {"function": function, "data": fingerprint(data), "precision": precision}
@@ -45,14 +47,16 @@ def fitting(
     if not all_agree([header, folder is None]):
         raise InputError("The processes have different data or settings. Give all the same.")
     if folder is None:
-        yield
+        with stopping_on_signals():
+            yield
         return
     checkpoint = open_checkpoint(
         Path(folder).expanduser().absolute(), header, extends, implied or {}
     )
     token = CURRENT.set(checkpoint)
     try:
-        with saving_at_the_end(checkpoint):
+        with stopping_on_signals(checkpoint.close), while_waiting(checkpoint.save_if_due):
             yield
+            checkpoint.finished = True
     finally:
         CURRENT.reset(token)

@@ -74,6 +74,16 @@ class Run(NamedTuple):
         return self._replace(parts=(self.draws,)) if self.parts else self
 
 
+class Unfinished(NamedTuple):
+    """A chunk of every chain, of which each has taken only its first `steps`.
+
+    The `run` has the states and counts so far, and meaningless rows for the draws still to come.
+    """
+
+    steps: list[int]
+    run: Run
+
+
 def summed(counts: Sequence[PyTree]) -> PyTree:
     """In 64 bits, since a long run's counts outgrow the device's integers."""
     return jax.tree.map(lambda *a: np.sum(a, 0, dtype=np.int64), *counts)

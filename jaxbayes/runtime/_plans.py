@@ -42,8 +42,26 @@ def run_plans(plans: Iterable[tuple[int, Plan[T]]], most: int) -> Iterator[tuple
     They go in groups, each of which is one batch for the devices. Nothing here depends on timing,
     so every process of a cluster takes the same turns.
     """
+    unfinished: dict[int, _Started] = {}
+
+    def begin(number: int, plan: Plan[T]) -> _Started:
+        context = copy_context()
+        context.run(_NUMBER.set, number)
+        return unfinished.setdefault(number, _Started(number, plan, context))
+
+    try:
+        for number, result in _take_turns(itertools.starmap(begin, plans), most):
+            del unfinished[number]
+            yield number, result
+    finally:
+        # A traceback keeps them alive, and their chunks would go on running.
+        for each in unfinished.values():
+            each.context.run(each.plan.close)
+
+
+def _take_turns(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any]]:
     count, width = _groups(most)
-    waiting: Iterator[Any] = ((_with_context(number, plan), None) for number, plan in plans)
+    waiting: Iterator[Any] = ((each, None) for each in plans)
     # Each member of a group is listed with the number of chunks that it waits for.
     groups: deque[tuple[list[tuple[_Started, int]], Pending]] = deque([([], list)] * count)
     while groups:
@@ -79,12 +97,6 @@ def on_host(function: Callable[P, T]) -> Callable[P, Plan[T]]:
         return function(*args, **kwargs)
 
     return plan
-
-
-def _with_context(number: int, plan: Plan[Any]) -> _Started:
-    context = copy_context()
-    context.run(_NUMBER.set, number)
-    return _Started(number, plan, context)
 
 
 def _groups(most: int) -> tuple[int, int]:

@@ -1,10 +1,13 @@
 import errno
 import json
 import os
+import shutil
 import signal
+import tempfile
 import threading
 import zipfile
 from functools import partial
+from pathlib import Path
 
 import chex
 import jax
@@ -109,6 +112,34 @@ def test_what_could_not_be_written_is_written_once_there_is_room(tmp_path, monke
     assert not started
 
 
+@pytest.mark.parametrize("room_elsewhere", [True, False])
+def test_a_fit_that_is_stopped_while_its_folder_is_full_saves_elsewhere(
+    tmp_path, monkeypatch, room_elsewhere
+):
+    def replace(path, target, original=Path.replace):
+        if path.parent == folder or not room_elsewhere:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return original(path, target)
+
+    stop(partial(toy, folder := tmp_path / "run"), 2)
+    with monkeypatch.context() as patch:
+        patch.chdir(tmp_path)
+        patch.setattr(tempfile, "tempdir", str(tmp_path))
+        patch.setattr(Path, "home", lambda: tmp_path)
+        patch.setattr(Path, "replace", replace)
+        with pytest.warns(jb.FitWarning) as said:
+            stop(partial(toy, folder), 5)
+    spares = list(tmp_path.glob("jaxbayes-*"))
+    assert len(spares) == room_elsewhere
+    assert str(next(spares[0].iterdir()) if spares else "is lost") in str(said[-1].message)
+    for spare in spares:
+        shutil.copytree(spare, folder, dirs_exist_ok=True)
+    expected = toy(None)
+    with watching() as started:
+        assert_same(toy(folder), expected)
+    assert len(started) == (3 if room_elsewhere else 8)
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("number", "error"), [(signal.SIGTERM, SystemExit), (signal.SIGINT, KeyboardInterrupt)]
@@ -175,7 +206,7 @@ def test_a_checkpoint_of_something_else_is_refused_with_the_reason(tmp_path):
 def test_a_file_a_flag_and_a_newer_format_are_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "000001.checkpoint", "w") as archive:
         archive.writestr(
-            "header.json", json.dumps({"format": "jaxbayes-checkpoint", "format_version": 3})
+            "header.json", json.dumps({"format": "jaxbayes-checkpoint", "format_version": 99})
         )
     for folder, reason in (path, "is a file"), (True, "path of a folder"), (tmp_path, "Upgrade"):
         with pytest.raises(jb.InputError, match=reason):

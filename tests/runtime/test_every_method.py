@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads as w
-from helpers import first_chunks, lowered, only_quick, watching
+from helpers import compilations, first_chunks, lowered, only_quick, slices_of, watching
 from numpyro.infer.autoguide import AutoNormal
 from workloads import METHODS, VARIANTS
 
@@ -76,9 +76,9 @@ def cuda_programs(name):
         return
     batches = unbroken(name)[1] if name in METHODS else [first_chunks(VARIANTS[name])]
     chunks = {(chunk.sampler, shapes_of(chunk.state)): chunk for chunk, *_ in batches}
-    for sampler, problem, _, state in chunks.values():
-        for by_rows in {False, sampler.sums_over_rows}:
-            yield lowered(sampler, problem.host, state, by_rows), by_rows
+    for chunk in chunks.values():
+        for by_rows in {False, chunk.sampler.sums_over_rows}:
+            yield lowered(chunk.sampler, chunk.problem.host, chunk.state, by_rows), by_rows
 
 
 @pytest.mark.quick
@@ -120,6 +120,14 @@ def test_an_interrupted_run_resumes_bit_for_bit_and_repeats_no_work(name, tmp_pa
         np.testing.assert_array_equal(fit(), expected)
     # Of many series, those that were under way at the stop take their last chunk again.
     assert 0 <= len(rest) - (len(batches) - half) <= (5 if name == "curves" else 0)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_length_of_slices_changes_no_result_and_compiles_nothing(name):
+    expected, batches = unbroken(name)
+    with slices_of(1, 3, 2, 17), watching() as sliced, compilations() as compiled:
+        np.testing.assert_array_equal(METHODS[name](), expected)
+    assert (len(sliced), compiled) == (len(batches), [])
 
 
 def with_noise(function, *data, **options):

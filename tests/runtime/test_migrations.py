@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import workloads as w
 from collector import Collector, Counts, start
-from helpers import only_quick, run_chains, watching
+from helpers import first_chunks, only_quick, run_chains, watching
 
 import jaxbayes as jb
 from jaxbayes.infer import Padded
@@ -66,6 +66,15 @@ def test_checkpoints_of_every_format_are_read_whole(tmp_path, name):
             found = FITS[name](checkpoint=folder)
         assert not started
         np.testing.assert_allclose(found, np.load(folder / "expected.npy"), rtol=1e-4, atol=1e-5)
+
+
+def test_an_unfinished_chunk_of_format_3_goes_on_from_each_chains_own_step(tmp_path):
+    """It was stopped in the second chunk of draws. Those before that are saved as expected."""
+    folder = copy_of(3, "curve-unfinished", tmp_path)
+    chunks = first_chunks(partial(w.curve, checkpoint=folder))
+    assert [chunk.steps.first + chunk.tracker.taken.steps for chunk in chunks] == [140, 140, 135]
+    found = w.curve(checkpoint=folder).reshape(3, 50, 2)
+    np.testing.assert_allclose(found[:, :35], np.load(folder / "expected.npy"), 1e-4, 1e-5)
 
 
 def as_format_1(header, arrays):
@@ -280,7 +289,7 @@ def test_a_kernel_that_has_changed_under_its_name_is_found(tmp_path, monkeypatch
     def unmoved(chunks):
         """Stands in for the devices, so that nothing is compiled."""
         rows = partial(jax.tree.map, lambda a: np.zeros(a.shape, a.dtype))
-        sampler, problem, steps, state = chunks[0]
+        (sampler, problem, steps, _), state = chunks[0], chunks[0].state
         output = jax.eval_shape(partial(advance, sampler), problem.host, steps, state)
         monkeypatch.setattr(_plans, "start", interrupted)
         return lambda: [rows(output)] * len(chunks)

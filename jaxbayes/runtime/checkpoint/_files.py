@@ -16,7 +16,7 @@ from jaxbayes.runtime._jobs import Run
 from jaxbayes.runtime._trees import stack
 from jaxbayes.runtime.checkpoint._migrations import arrays_of_format_1, entries_of_format_1
 
-FORMAT = Format("jaxbayes-checkpoint", 2, "jaxbayes checkpoint")
+FORMAT = Format("jaxbayes-checkpoint", 3, "jaxbayes checkpoint")
 _NAME = re.compile(r"(\d+)\.checkpoint")
 
 
@@ -26,6 +26,7 @@ class Entry(NamedTuple):
     Attributes:
         name, after, series: It follows the entry named `after`, among those of one data set.
         place, size: Its first `step`, its `thin`, whether to `keep` draws, and their number.
+            An unfinished chunk also has the steps `taken` by each chain, and nothing follows it.
         algorithm, version: The sampler's `name` and `version`.
         inputs: A summary of the sampler's settings and problem. Format 1 recorded none.
     """
@@ -57,14 +58,20 @@ def read_arrays(path: Path, entry: Entry) -> dict[str, np.ndarray]:
     return arrays_of_format_1(entry.algorithm, arrays) if header["format_version"] == 1 else arrays
 
 
-def write_file(folder: Path, header: dict[str, Any], runs: Sequence[tuple[Entry, Run]]) -> None:
-    """Add the next numbered file."""
+def write_file(
+    folder: Path,
+    header: dict[str, Any],
+    runs: Sequence[tuple[Entry, Run]],
+    follows: Path | None = None,
+) -> Path:
+    """Add the next numbered file: after those of its folder, or of the one that it `follows`."""
     folder.mkdir(parents=True, exist_ok=True)
     arrays: dict[str, Any] = {}
     for entry, run in runs:
         arrays |= by_path({entry.name: Output(stack(run.chains.states), run.draws, run.totals)})
-    path = folder / f"{max(_numbered_files(folder), default=0) + 1:06}.checkpoint"
+    path = folder / f"{max(_numbered_files(follows or folder), default=0) + 1:06}.checkpoint"
     write_archive(path, header | {"entries": [e._asdict() for e, _ in runs]}, arrays, FORMAT)
+    return path
 
 
 def by_path(tree: PyTree) -> dict[str, Any]:
@@ -100,4 +107,5 @@ def _entries(path: Path, header: dict[str, Any], array_names: list[str]) -> list
 
 def _is_well_formed(entry: Entry) -> bool:
     counts = all(isinstance(n, int) and n > 0 for n in (entry.size, entry.version))
-    return counts and isinstance(entry.name, str) and isinstance(entry.inputs, dict | None)
+    mappings = isinstance(entry.place, dict) and isinstance(entry.inputs, dict | None)
+    return counts and mappings and isinstance(entry.name, str)

@@ -1,7 +1,9 @@
 """An open checkpoint: what its folder holds, and what is still to be written there."""
 
+import shutil
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,14 @@ import jax
 import numpy as np
 
 from jaxbayes._errors import InputError, warn
+from jaxbayes.io._spare_folders import spare_folders
 from jaxbayes.runtime._jobs import Run
 from jaxbayes.runtime.checkpoint._files import Entry, read_headers, write_file
 from jaxbayes.runtime.checkpoint._identity import mismatch
 from jaxbayes.runtime.placement._cluster import all_agree, process_group
 
 # Saves come after a tenth of the time run so far, so that a long run leaves few files.
+# Nor do they take more than a tenth of the time.
 LEAST_SECONDS, MOST_SECONDS, SHARE_OF_RUN = 2.0, 600.0, 0.1
 MOST_UNSAVED_BYTES = 2**26
 
@@ -29,7 +33,8 @@ class Checkpoint:
         saved: Maps a series and an entry's name to the newest entry that follows it, and its file.
         last: The name of the entry that each series has reached.
         unsaved: The entries that were computed since the last save, by name.
-        stop: What a signal has asked to be raised.
+        unfinished: For each series, gives an entry for its chunk under way if that is worth saving.
+        finished: The fit has its result.
     """
 
     def __init__(self, folder: Path, header: dict[str, Any]) -> None:
@@ -37,33 +42,72 @@ class Checkpoint:
         self.saved: dict[tuple[int, str | None], tuple[Path, Entry]] = {}
         self.last: dict[int, str | None] = defaultdict(lambda: None)
         self.unsaved: dict[str, tuple[Entry, Run]] = {}
-        self.stop: BaseException | None = None
+        self.unfinished: dict[int, Callable[[], tuple[Entry, Run] | None]] = {}
+        self.finished = False
         self._began = self._tried = time.monotonic()
         self._bytes, self._failing, self._said = 0, False, set[str]()
+        # Of the unfinished chunk that was last saved for each series.
+        self._places: dict[int, dict[str, Any]] = {}
+        self._cost = 0.0
 
     def save(self) -> None:
         """A failure costs nothing yet: the entries stay in memory for the next try."""
+        began = time.monotonic()
+        moved = self._moved()
         try:
-            if self.unsaved and process_group().process == 0:
-                write_file(self.folder, self.header, list(self.unsaved.values()))
-        except OSError as error:
-            if not self._failing:
+            if (self.unsaved or moved) and process_group().process == 0:
+                write_file(self.folder, self.header, [*self.unsaved.values(), *moved])
+        except (OSError, InputError) as error:
+            known, self._failing = self._failing, True
+            if not known:
                 warn(
                     f"The checkpoint in {self.folder} could not be written "
-                    f"({error.strerror or error}). What it held before is safe."
+                    f"({getattr(error, 'strerror', None) or error}). What it held before is safe."
                 )
-            self._failing = True
         else:
             self.unsaved, self._failing = {}, False
+            self._places |= {entry.series: entry.place for entry, _ in moved}
         self._tried, self._bytes = time.monotonic(), 0
+        self._cost = self._tried - began
 
-    def save_if_due(self, added: Run) -> None:
+    def close(self) -> None:
+        """The last save. If it fails, a fit that has not `finished` has no other way to keep it."""
+        try:
+            self.save()
+        finally:
+            if self._failing and not self.finished:
+                self._save_elsewhere()
+
+    def _save_elsewhere(self) -> None:
+        runs = [*self.unsaved.values(), *self._moved()]
+        for spare in spare_folders("checkpoint"):
+            try:
+                path = write_file(spare, self.header, runs, follows=self.folder)
+            except (OSError, InputError):
+                shutil.rmtree(spare, ignore_errors=True)
+                continue
+            warn(
+                f"The work that the checkpoint in {self.folder} could not take is in {path}. To "
+                "resume with it, put that file and the checkpoint's own in one folder."
+            )
+            return
+        warn(
+            f"The work that the checkpoint in {self.folder} could not take is lost: the current, "
+            "temporary and home folders failed too. The run resumes from its last save."
+        )
+
+    def _moved(self) -> list[tuple[Entry, Run]]:
+        """The unfinished chunks that have got further since they were last saved."""
+        under_way = filter(None, (as_entry() for as_entry in self.unfinished.values()))
+        return [(e, run) for e, run in under_way if self._places.get(e.series) != e.place]
+
+    def save_if_due(self, added: Run | None = None) -> None:
         """Save if enough time has passed, or enough draws have gathered."""
-        if self.stop:
-            raise self.stop
-        self._bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(added.parts))
+        if added:
+            self._bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(added.parts))
         now = time.monotonic()
-        interval = np.clip(SHARE_OF_RUN * (now - self._began), LEAST_SECONDS, MOST_SECONDS)
+        wanted = max(SHARE_OF_RUN * (now - self._began), self._cost / SHARE_OF_RUN)
+        interval = np.clip(wanted, LEAST_SECONDS, MOST_SECONDS)
         if now - self._tried >= interval or self._bytes > MOST_UNSAVED_BYTES:
             self.save()
 

@@ -5,18 +5,21 @@ top, and the chain loop reads its draws from the journal for as long as there ar
 """
 
 import secrets
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from jaxbayes._errors import InputError
-from jaxbayes.runtime._jobs import Chains, Job, Run
+from jaxbayes.runtime._jobs import Chains, Job, Run, Unfinished
 from jaxbayes.runtime.checkpoint._files import Entry, read_arrays
 from jaxbayes.runtime.checkpoint._folder import CURRENT, Checkpoint
 from jaxbayes.runtime.checkpoint._identity import changed_input, summarise_inputs
 from jaxbayes.runtime.checkpoint._restore import restore
 
 _INPUTS = "inputs/"
+# In the `place` of an unfinished chunk: the steps that each chain has taken of it.
+_TAKEN = "taken"
 
 
 class Journal:
@@ -24,6 +27,12 @@ class Journal:
 
     def replay(self, before: Chains, most: int) -> Run | None:
         """The saved draws that follow `before`, if there are some and at most `most`."""
+        return None
+
+    def begin(
+        self, before: Chains, size: int, so_far: Callable[[], Unfinished | None]
+    ) -> Unfinished | None:
+        """What was saved of the chunk that follows `before`. Until `record`, saves ask `so_far`."""
         return None
 
     def record(self, before: Chains, run: Run) -> None:
@@ -47,10 +56,71 @@ class _SavedJournal(Journal):
         self._recorded: str | None = None
 
     def replay(self, before: Chains, most: int) -> Run | None:
-        checkpoint, sampler = self._checkpoint, self._job.sampler
-        if not (found := checkpoint.saved.get((self._series, checkpoint.last[self._series]))):
+        path, entry = self._next()
+        if not (path and entry) or _TAKEN in entry.place:
             return None
-        path, entry = found
+        if run := self._usable(path, entry, before, most):
+            self._checkpoint.last[self._series] = entry.name
+        return run
+
+    def begin(
+        self, before: Chains, size: int, so_far: Callable[[], Unfinished | None]
+    ) -> Unfinished | None:
+        def as_entry() -> tuple[Entry, Run] | None:
+            if not (found := so_far()):
+                return None
+            entry = self._entry(before, size)
+            return entry._replace(place=entry.place | {_TAKEN: found.steps}), found.run
+
+        self._checkpoint.unfinished[self._series] = as_entry
+        path, entry = self._next()
+        if not (path and entry and entry.size == size and _TAKEN in entry.place):
+            return None
+        place = dict(entry.place)
+        steps = place.pop(_TAKEN)
+        run = self._usable(path, entry._replace(place=place), before, size)
+        counts = isinstance(steps, list) and len(steps) == len(before.states)
+        if (
+            run
+            and counts
+            and all(isinstance(n, int) and 0 < n <= size * place["thin"] for n in steps)
+        ):
+            return Unfinished(steps, run)
+        return None
+
+    def record(self, before: Chains, run: Run) -> None:
+        checkpoint = self._checkpoint
+        del checkpoint.unfinished[self._series]
+        if self._recorded in checkpoint.unsaved:
+            entry, earlier = checkpoint.unsaved[self._recorded]
+            longer = earlier.then(run)
+            checkpoint.unsaved[entry.name] = entry._replace(size=longer.size), longer
+        else:
+            entry = self._entry(before, run.size)
+            checkpoint.unsaved[entry.name] = entry, run
+            self._recorded = checkpoint.last[self._series] = entry.name
+        checkpoint.save_if_due(run)
+
+    def _next(self) -> tuple[Path, Entry] | tuple[None, None]:
+        """The saved entry that follows the one that this series has reached, and its file."""
+        checkpoint = self._checkpoint
+        return checkpoint.saved.get((self._series, checkpoint.last[self._series]), (None, None))
+
+    def _entry(self, before: Chains, size: int) -> Entry:
+        return Entry(
+            name=secrets.token_hex(8),
+            after=self._checkpoint.last[self._series],
+            series=self._series,
+            place=self._place(before),
+            size=size,
+            algorithm=self._job.sampler.name,
+            version=self._job.sampler.version,
+            inputs=self._inputs,
+        )
+
+    def _usable(self, path: Path, entry: Entry, before: Chains, most: int) -> Run | None:
+        """The entry's run, or else None and a warning of why it cannot be used."""
+        checkpoint, sampler = self._checkpoint, self._job.sampler
         try:
             run = self._read(path, entry, before, most)
         except _Stale as reason:
@@ -62,29 +132,7 @@ class _SavedJournal(Journal):
                 f"at version {sampler.version}. Its draws are kept, and the run goes on from its "
                 "saved states. The result is valid, but is not that of an unbroken run."
             )
-        checkpoint.last[self._series] = entry.name
         return run
-
-    def record(self, before: Chains, run: Run) -> None:
-        checkpoint, sampler = self._checkpoint, self._job.sampler
-        if self._recorded in checkpoint.unsaved:
-            entry, earlier = checkpoint.unsaved[self._recorded]
-            longer = earlier.then(run)
-            checkpoint.unsaved[entry.name] = entry._replace(size=longer.size), longer
-        else:
-            entry = Entry(
-                name=secrets.token_hex(8),
-                after=checkpoint.last[self._series],
-                series=self._series,
-                place=self._place(before),
-                size=run.size,
-                algorithm=sampler.name,
-                version=sampler.version,
-                inputs=self._inputs,
-            )
-            checkpoint.unsaved[entry.name] = entry, run
-            self._recorded = checkpoint.last[self._series] = entry.name
-        checkpoint.save_if_due(run)
 
     def _read(self, path: Path, entry: Entry, before: Chains, most: int) -> Run:
         sampler = self._job.sampler

@@ -1,4 +1,7 @@
-"""Reads checkpoints of format 1. A change to a sampler is migrated by its own `migrate`."""
+"""Reads checkpoints of format 1. Format 2 needs nothing: it only lacks unfinished chunks.
+
+A change to a sampler is migrated by its own `migrate`.
+"""
 
 from collections import defaultdict
 from typing import Any

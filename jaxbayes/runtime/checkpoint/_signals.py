@@ -1,43 +1,55 @@
-"""Saves the checkpoint when a fit ends, or is told to stop."""
+"""Makes sure that a signal stops a fit, and that its checkpoint is saved however it ends."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from jaxbayes.runtime.checkpoint._folder import Checkpoint
-
-_DEFAULT_HANDLERS = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
+from jaxbayes.runtime.placement._exit import terminated
+from jaxbayes.runtime.placement._workers import while_waiting
 
 
 @contextmanager
-def saving_at_the_end(checkpoint: Checkpoint) -> Iterator[None]:
-    """SIGTERM becomes an exception, like Ctrl-C. A handler of the user's own is left alone."""
+def stopping_on_signals(save: Callable[[], None] | None = None) -> Iterator[None]:
+    """If there is anything to `save`, SIGTERM becomes an exception, like Ctrl-C.
+
+    A handler of the user's own is left alone.
+    """
+    usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
+    usual |= {signal.SIGTERM: signal.SIG_DFL} if save else {}
+    main = threading.current_thread() is threading.main_thread()
+    ours = [number for number in usual if main and signal.getsignal(number) == usual[number]]
+    # Kept as well as raised, since Python drops an exception that falls inside a finaliser, and JAX
+    # runs one at every garbage collection.
+    asked: list[BaseException] = []
     finishing = False
 
     def stop(number: int, _: object) -> None:
-        repeated = checkpoint.stop is not None
-        # Kept as well as raised, since Python drops an exception that falls inside a finaliser.
-        checkpoint.stop = (
-            KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
-        )
-        if not (repeated or finishing):
-            raise checkpoint.stop
+        asked.append(KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number))
+        if number == signal.SIGTERM:
+            terminated.set()
+        # A second signal must not cut short the save that the first has begun.
+        if not (finishing or (save and len(asked) > 1)):
+            raise asked[-1]
 
-    main = threading.current_thread() is threading.main_thread()
-    ours = {
-        n: usual for n, usual in _DEFAULT_HANDLERS.items() if main and signal.getsignal(n) == usual
-    }
+    def stop_if_asked() -> None:
+        if asked:
+            raise asked[-1]
+
+    if ours:
+        terminated.clear()
     try:
         for number in ours:
             signal.signal(number, stop)
-        yield
+        with while_waiting(stop_if_asked):
+            yield
     finally:
         finishing = True
         try:
-            checkpoint.save()
+            if save:
+                save()
         finally:
-            for number, usual in ours.items():
-                signal.signal(number, usual)
-    if checkpoint.stop:
-        raise checkpoint.stop
+            for number in ours:
+                signal.signal(number, usual[number])
+    stop_if_asked()

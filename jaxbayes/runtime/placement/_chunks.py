@@ -14,6 +14,7 @@ from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime._trees import padded_rows, shapes_of
 from jaxbayes.runtime.placement._cluster import all_devices
 from jaxbayes.runtime.placement._devices import CHAINS, local_devices, put
+from jaxbayes.runtime.placement._slices import Tracker
 
 # With fewer blocks of rows for each device, a sum between devices costs more than it saves.
 LEAST_BLOCKS_EACH = 8
@@ -61,9 +62,14 @@ class PlacedProblem:
 
 
 class Chunk(NamedTuple):
-    """The arguments of one call of `advance`."""
+    """Some `steps` of one chain. The `tracker` says how many of them have been taken."""
 
     sampler: Sampler
     problem: PlacedProblem
     steps: Steps
-    state: PyTree
+    tracker: Tracker
+
+    @property
+    def state(self) -> PyTree:
+        """From which its next slice starts."""
+        return self.tracker.taken.output.state

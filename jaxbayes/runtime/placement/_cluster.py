@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxbayes._errors import InputError, check_integer
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.placement._devices import local_devices, usable_cores
 from jaxbayes.runtime.placement._slurm import Place, place_in_step
+from jaxbayes.runtime.placement._workers import interruptibly
 
 _ADDRESS = re.compile(r"(\S+):(\d{1,5})")
 _ONE_INTERFACE = re.compile(r"localhost|[\d.]+|\[.*]")
@@ -85,7 +87,7 @@ def gather(tree: PyTree) -> list[PyTree]:
                 for part, leaf in zip(np.split(received, ends[:-1]), leaves, strict=True)
             ],
         )
-        for received in process_allgather(message)
+        for received in interruptibly(partial(process_allgather, message))
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbayes._compat import CPU_OPTIONS, as_one_kernel
+from jaxbayes.runtime.placement._workers import interruptibly
 
 # On a CPU each holds some 600 memory mappings. Linux allows a process 65,530, and then XLA crashes.
 KEPT_PROGRAMS = 32
@@ -26,10 +27,11 @@ def compile_for_cpu(
     """
     tuned = function if batched else as_one_kernel(function)
     try:
-        return jax.jit(around(tuned), compiler_options=CPU_OPTIONS).lower(*arguments).compile()
+        lowered = jax.jit(around(tuned), compiler_options=CPU_OPTIONS).lower(*arguments)
+        return interruptibly(lowered.compile)
     except jax.errors.JaxRuntimeError:
         # XLA renames options, and cannot fuse every operation that a user's function may hold.
-        return jax.jit(around(function)).lower(*arguments).compile()
+        return interruptibly(jax.jit(around(function)).lower(*arguments).compile)
 
 
 def abstract(

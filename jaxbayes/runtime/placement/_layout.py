@@ -14,9 +14,10 @@ from jaxbayes.runtime.placement._threads import start_in_threads
 def start(chunks: Sequence[Chunk]) -> Pending:
     """Returns at once. The result waits, and gives every chunk's output on every process."""
     groups: dict[tuple, list[int]] = {}
-    for index, (sampler, problem, steps, state) in enumerate(chunks):
+    for index, (sampler, problem, steps, tracker) in enumerate(chunks):
         data = problem if problem.has_many_rows else problem.shapes
-        kind = sampler, data, steps.draws, steps.thin, shapes_of(state)
+        taken, output = tracker.taken
+        kind = sampler, data, steps.draws, steps.thin, taken, shapes_of(output.state)
         groups.setdefault(kind, []).append(index)
     started = [(group, _start_alike([chunks[i] for i in group])) for group in groups.values()]
 

@@ -15,10 +15,13 @@ from jaxbayes.infer._shards import ROWS
 from jaxbayes.runtime._advance import Output, Steps, advance
 from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime._trees import padded_rows, stack, unstack
+from jaxbayes.runtime.placement import _slices
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
-from jaxbayes.runtime.placement._cluster import all_devices
+from jaxbayes.runtime.placement._cluster import all_devices, gather
 from jaxbayes.runtime.placement._compile import KEPT_PROGRAMS, abstract, compile_for_cpu
 from jaxbayes.runtime.placement._devices import CHAINS, is_cpu, local_devices, mesh_of, put
+from jaxbayes.runtime.placement._slices import fetch, step_count
+from jaxbayes.runtime.placement._workers import interruptibly
 
 
 class Common(NamedTuple):
@@ -48,15 +51,13 @@ def start_by_chains(chunks: Sequence[Chunk]) -> Pending | None:
     if not (shared or is_cpu(devices)):
         # Batches of series shrink as they finish, and every size would compile.
         each = 4 ** -(-(each - 1).bit_length() // 2)
-    rows = put(_stacked(chunks, each * len(devices), shared), devices, CHAINS, split=True)
-    return _start(chunks, mesh_of(devices, CHAINS), problem.on_each if shared else None, rows)
+    mesh = mesh_of(devices, CHAINS)
+    return _start(chunks, mesh, problem.on_each if shared else None, each * len(devices))
 
 
 def start_by_rows(chunks: Sequence[Chunk]) -> Pending | None:
     """Every device of every process runs all the chunks, on its own rows of their one problem."""
-    devices = all_devices()
-    rows = put(_stacked(chunks, len(chunks), True), devices, ROWS, split=False)
-    return _start(chunks, mesh_of(devices, ROWS), chunks[0].problem.by_rows, rows)
+    return _start(chunks, mesh_of(all_devices(), ROWS), chunks[0].problem.by_rows, len(chunks))
 
 
 def over_chunks(
@@ -78,24 +79,55 @@ def over_chunks(
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=results, check_vma=False)
 
 
-def _stacked(chunks: Sequence[Chunk], size: int, shared: bool) -> Each:
-    """The chunks as `size` rows, with their problems unless those are `shared`."""
+def _stacked(chunks: Sequence[Chunk], slices: Sequence[Steps], size: int, shared: bool) -> Each:
+    """A slice of each chunk as `size` rows, with their problems unless those are `shared`."""
     rows = [
-        Each(None if shared else problem.host, steps.seed, steps.chain, steps.first, state, True)
-        for _, problem, steps, state in chunks
+        Each(None if shared else c.problem.host, s.seed, s.chain, s.first, c.state, True)
+        for c, s in zip(chunks, slices, strict=True)
     ]
     return padded_rows(stack(rows), size)._replace(real=np.arange(size) < len(chunks))
 
 
-def _start(chunks: Sequence[Chunk], mesh: Mesh, problem: PyTree, rows: Each) -> Pending | None:
-    """Call the program for this mesh. None if it is not safe."""
-    steps = chunks[0].steps
-    lengths = put((steps.draws, steps.thin), list(mesh.devices), mesh.axis_names[0], split=False)
-    arguments = Common(problem, *lengths), rows
-    if (program := _program(chunks[0].sampler, mesh, *abstract(arguments))) is None:
+def _start(chunks: Sequence[Chunk], mesh: Mesh, problem: PyTree, size: int) -> Pending | None:
+    """Start the first slice of all the chunks, as `size` rows. None if the program is not safe.
+
+    The others are started by the thread that waits, so all processes make their calls in one order.
+    """
+    devices, axis, first = list(mesh.devices), mesh.axis_names[0], chunks[0]
+
+    def next_slices() -> tuple[list[Steps], tuple[Common, Each]]:
+        most = max(chunk.tracker.pace.most for chunk in chunks)
+        slices = [chunk.tracker.taken.next_slice(chunk.steps, most) for chunk in chunks]
+        lengths = put((slices[0].draws, slices[0].thin), devices, axis, split=False)
+        rows = _stacked(chunks, slices, size, problem is not None)
+        return slices, (Common(problem, *lengths), put(rows, devices, axis, split=axis == CHAINS))
+
+    def finish(slices: list[Steps], began: float, started: Output) -> list[Output]:
+        while True:
+            outputs = interruptibly(partial(fetch, started, slices[0]))
+            seconds = _slices.clock() - began
+            if axis == ROWS:
+                # Processes that sum together must take the same steps, so they need the same time.
+                seconds = float(max(gather(np.array(seconds))))
+            # Before any report, since a chunk may be listed twice as padding.
+            taken = [
+                chunk.tracker.taken.then(chunk.steps, steps, output)
+                for chunk, steps, output in zip(chunks, slices, unstack(outputs), strict=False)
+            ]
+            for chunk, each, steps in zip(chunks, taken, slices, strict=True):
+                chunk.tracker.report(each, steps, seconds)
+            if taken[0].steps == step_count(first.steps):
+                return [each.output for each in taken]
+            slices, arguments = next_slices()
+            began, started = _slices.clock(), program(*arguments)
+
+    slices, arguments = next_slices()
+    if (compiled := _program(first.sampler, mesh, *abstract(arguments))) is None:
         return None
-    started = program(*arguments)
-    return lambda: unstack(jax.tree.map(lambda a: a[: len(chunks)], jax.device_get(started)))
+    program = compiled
+    for chunk in chunks:
+        chunk.tracker.local = True
+    return partial(finish, slices, _slices.clock(), program(*arguments))
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
@@ -107,7 +139,7 @@ def _program(
     specs = jax.tree.map(lambda shape: shape.sharding.spec, arguments)
     function, around = partial(advance, sampler), partial(over_chunks, mesh=mesh, specs=specs)
     if not cpu:
-        return jax.jit(around(function, wide=True)).lower(*arguments).compile()
+        return interruptibly(jax.jit(around(function, wide=True)).lower(*arguments).compile)
     program = compile_for_cpu(
         function, *arguments, batched=sampler.batched, around=partial(around, wide=False)
     )

@@ -1,42 +1,60 @@
 """The layout for one CPU device: a thread for each chain, which beats a `vmap` there."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache, partial
+from concurrent.futures import Future
+from functools import lru_cache, partial
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxbayes._compat import calls_batched_lapack
 from jaxbayes.runtime._advance import Output, advance
 from jaxbayes.runtime._sampler import Sampler
+from jaxbayes.runtime.placement import _slices
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
 from jaxbayes.runtime.placement._compile import KEPT_PROGRAMS, abstract, compile_for_cpu
 from jaxbayes.runtime.placement._devices import local_devices, usable_cores
+from jaxbayes.runtime.placement._slices import Taken, fetch, step_count
+from jaxbayes.runtime.placement._workers import Pool, result_of
+
+_pools: dict[int, Pool] = {}
 
 
 def start_in_threads(chunks: Sequence[Chunk]) -> Pending:
     """Chunks that share a program, on as many threads as there are cores."""
     # JAX's settings belong to a thread, so they are read here, not in the workers.
     problems = [chunk.problem.on_one for chunk in chunks]
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     device = jax.sharding.make_single_device_sharding(local_devices()[0])
     arguments = abstract((problems[0], chunks[0].steps, chunks[0].state), device)
     program, thread_safe = _program(chunks[0].sampler, *arguments)
     pool = _pool(usable_cores() if thread_safe else 1)
 
-    def run(problem: PyTree, chunk: Chunk) -> Output:
+    def run_slice(
+        future: Future[Output], problem: PyTree, chunk: Chunk, taken: Taken
+    ) -> Output | None:
+        """The rest goes to the back of the queue, so that chains that share a core keep level."""
+        if (tracker := chunk.tracker).cancelled:
+            return None
+        steps, began = taken.next_slice(chunk.steps, tracker.pace.most), _slices.clock()
         # The call takes NumPy arrays many times faster than `device_put` does.
-        with jax.enable_x64(x64):
-            return jax.tree.map(np.asarray, program(problem, chunk.steps, chunk.state))
+        output = fetch(program(problem, steps, taken.output.state), steps)
+        taken = taken.then(chunk.steps, steps, output)
+        tracker.report(taken, steps, _slices.clock() - began)
+        if taken.steps == step_count(chunk.steps):
+            return taken.output
+        pool.submit(future, partial(run_slice, future, problem, chunk, taken))
+        return None
 
-    return partial(list, pool.map(run, problems, chunks))
+    futures = [Future[Output]() for _ in chunks]
+    for future, problem, chunk in zip(futures, problems, chunks, strict=True):
+        chunk.tracker.local = True
+        pool.submit(future, partial(run_slice, future, problem, chunk, chunk.tracker.taken))
+    return lambda: [result_of(future) for future in futures]
 
 
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "jaxbayes")
+def _pool(threads: int) -> Pool:
+    """The same one for all callers, even those that first ask at the same moment."""
+    return _pools.setdefault(threads, Pool(threads))
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)

@@ -20,7 +20,8 @@ from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._diagnostics import convergence_warning
 from jaxbayes.runtime._jobs import Chains, Job, Run
 from jaxbayes.runtime._plans import Plan
-from jaxbayes.runtime._settle import run_until_settled
+from jaxbayes.runtime._progress import progress_bar
+from jaxbayes.runtime._settle import go_on_until_settled
 from jaxbayes.runtime.checkpoint._folder import at_first
 
 # Sweeps between draws in each round of a run whose length the user has left open.
@@ -50,10 +51,17 @@ def sample(
     each: Iterable[Start | None] = starts or itertools.repeat(None, settings.chains)
     chains = Chains([sampler.init(problem, capacity, start) for start in each], settings.seed)
     job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
-    for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
-        chains = (yield from run_job(job(chains, draws, thin, keep=False, label="warm-up"))).chains
-
     rounds = THINNING_ROUNDS if settings.thin is None else (settings.thin,)
+    first_draws = at_first("draws", settings.draws)
+
+    # The bar takes in the first round, so that the time it gives is that of the shortest fit.
+    with progress_bar(
+        progress, "sampling", "sweep", settings.warmup + first_draws * rounds[0]
+    ) as bar:
+        for draws, thin in (settings.warmup // 4, 4), (settings.warmup % 4, 1):
+            chains = (yield from run_job(job(chains, draws, thin, keep=False), bar)).chains
+        first = job(chains, first_draws, rounds[0], label="sampling again")
+        run = yield from run_job(first, bar)
 
     def next_round(last: Job, run: Run) -> Job | None:
         if last.thin == rounds[-1]:
@@ -66,8 +74,7 @@ def sample(
         posterior = _collect(kernels, settings.noise, run.draws)
         return convergence_warning(convergence_of(series, scaling, posterior)) is None
 
-    first = job(chains, at_first("draws", settings.draws), rounds[0])
-    run, last = yield from run_until_settled(first, next_round, converged, discard=True)
+    run, last = yield from go_on_until_settled(first, run, next_round, converged, discard=True)
     if extension := settings.draws - run.size:
         run = run.then((yield from run_job(job(run.chains, extension, last.thin)))).joined()
     return _collect(kernels, settings.noise, run.draws), _record(run, last.thin)
