@@ -48,9 +48,10 @@ def wait_for_peers() -> None:
 
 
 def leave_at_once(status: int) -> None:
-    """An ordinary exit would wait for the other processes, which are waiting for this one."""
-    sys.stdout.flush()
-    sys.stderr.flush()
+    """An ordinary exit would wait for the other processes, which are waiting for this one.
+
+    The streams must have been flushed.
+    """
     os._exit(status)
 
 

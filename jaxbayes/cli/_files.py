@@ -42,8 +42,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
     """Also gives the PNG, for the report to embed."""
+    png = as_png(plot, size)
     with atomic_file(path) as file:
-        file.write(png := as_png(plot, size))
+        file.write(png)
     return png
 
 

@@ -22,6 +22,7 @@ from jaxbayes.cli._options import (
     in_flags,
     output_options,
 )
+from jaxbayes.cli._streams import say_error, tolerant_streams
 from jaxbayes.cli.commands import _curve, _deconvolve, _density, _predict, _select
 
 COMMANDS = {
@@ -97,7 +98,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the user a finished fit.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if (status := _status_of(given)) and has_peers():
+    with tolerant_streams():
+        status = _status_of(given)
+    if status and has_peers():
         leave_at_once(status)
     return status
 
@@ -110,14 +113,14 @@ def _status_of(given: dict[str, Any]) -> int:
             warnings.showwarning = _show_warning
             return _dispatch(given)
     except InputError as error:
-        print(f"jaxbayes: error: {in_flags(error)}", file=sys.stderr)
+        say_error(in_flags(error))
         return 2
     except OSError as error:
         place = f": {error.filename}" if error.filename else ""
-        print(f"jaxbayes: error: {error.strerror or error}{place}", file=sys.stderr)
+        say_error(f"{error.strerror or error}{place}")
         return 2
     except MemoryError:
-        print("jaxbayes: error: Out of memory. Give fewer rows or columns.", file=sys.stderr)
+        say_error("Out of memory. Give fewer rows or columns.")
         return 2
     except KeyboardInterrupt:
         return 130
@@ -126,7 +129,7 @@ def _status_of(given: dict[str, Any]) -> int:
     except Exception as error:
         if not has_peers():
             raise
-        print(f"jaxbayes: error: This process or another has failed: {error!r}", file=sys.stderr)
+        say_error(f"This process or another has failed: {error!r}")
         return 1
 
 

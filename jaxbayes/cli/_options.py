@@ -52,6 +52,7 @@ SEED = Option("the same seed gives the same fit", int, least=0)
 LONG_RUNS = {
     "long runs and clusters": {
         "checkpoint": Option("save the run here as it goes, and resume from it", Path, "DIR"),
+        "progress": Option("show progress on standard error even if it is not a terminal", bool),
         "cluster": Option("slurm under srun, or the HOST:PORT of process 0", metavar="WHERE"),
         "processes": Option("how many share the fit, with --cluster HOST:PORT", int, "N"),
         "process": Option("which of them this is, from 0", int, "I", least=0),

@@ -6,7 +6,7 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -34,12 +34,17 @@ FIT = Format("jaxbayes-fit", 2, "saved jaxbayes fit")
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
+    """A file that takes the place of `path` only once it is whole and on disk.
+
+    An `OSError` names `path`.
+    """
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is a device or a pipe. Give the name of a file.")
     partial = target.with_name(f".jaxbayes-{secrets.token_hex(8)}.partial")
     try:
         with partial.open("xb") as file:
@@ -47,8 +52,11 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_archive(

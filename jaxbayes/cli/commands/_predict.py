@@ -1,13 +1,13 @@
 """`jaxbayes predict`. The heavy imports wait until the arguments are known to be good."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
 import jaxbayes
 from jaxbayes._errors import check_probability
+from jaxbayes.cli._folders import prepare_folder, write_outputs
 from jaxbayes.cli._options import DATE_FORMAT, READING, Option, output_options
-from jaxbayes.cli._output import prepare_folder
+from jaxbayes.cli._output import print_result
 
 ABOUT = "apply a saved fit to the rows of a table"
 OUTPUT = "predictions.csv"
@@ -42,10 +42,12 @@ def run(given: dict[str, Any]) -> None:
     if out := given.get("out"):
         prepare_folder(out, [OUTPUT], given.get("overwrite", False))
     rows = predictions(jaxbayes.load(Path(given["fit"])), family, table, given)
-    if out:
-        write_csv(out / OUTPUT, rows)
-        print(f"Wrote {OUTPUT} to {out}", file=sys.stderr)
+    delivered = True
     if given.get("json"):
-        print(as_json(rows))
+        delivered = print_result(lambda: f"{as_json(rows)}\n", "predictions")
     elif not out:
-        print(as_csv(rows), end="")
+        delivered = print_result(lambda: as_csv(rows), "predictions")
+    if out:
+        delivered &= write_outputs(out, [OUTPUT], lambda folder: write_csv(folder / OUTPUT, rows))
+    if not delivered:
+        raise SystemExit(1)
