@@ -152,13 +152,16 @@ FAMILIES = {
 def test_data_sets_that_run_together_get_what_each_gets_alone(family):
     function, fit = FAMILIES[family]
     alone = [fit(seed) for seed in range(3)]
-    with mock.patch(f"{function.__module__}.run_plan", side_effect=KeyboardInterrupt) as run_plan:
+    module = "jaxbayes.models.selection._precision" if family == "selection" else None
+    target = f"{module or function.__module__}.run_plan"
+    with mock.patch(target, side_effect=KeyboardInterrupt) as run_plan:
         for seed in range(3):
             with pytest.raises(KeyboardInterrupt):
                 fit(seed)
     with watching() as batches:
         together = dict(run_plans(enumerate(call.args[0] for call in run_plan.mock_calls), 3))
-    assert [type(alone[0])(together[i]).summary() for i in range(3)] == [a.summary() for a in alone]
+    with mock.patch(target, side_effect=[together[seed] for seed in range(3)]):
+        assert [fit(seed).summary() for seed in range(3)] == [each.summary() for each in alone]
     assert alone[0].summary() != alone[1].summary()
     # The second data set began before the first had taken a step beyond its first chunk.
     assert [batch[0].steps.first for batch in batches[:2]] == [0, 0]
