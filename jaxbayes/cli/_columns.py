@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io.tables._cells import parse_numbers, parse_numbers_or_text
+from jaxbayes.io.tables._cells import parse_levels, parse_numbers, parse_numbers_or_text
 from jaxbayes.io.tables._read import Table, read_table
 
 
@@ -48,4 +48,14 @@ def read_regression(given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Series, lis
         flags = "--x or --always" if always else "--x"
         raise InputError(f"{y_name!r} is the response, so it cannot be in {flags}.")
     x = {name: parse_numbers_or_text(table.cells[name], *marks) for name in chosen}
-    return pd.DataFrame(x, table.cells.index), parse_numbers(table.cells[y_name], *marks), always
+    return pd.DataFrame(x, table.cells.index), _parse_response(table.cells[y_name], marks), always
+
+
+def _parse_response(cells: pd.Series, marks: tuple[str, str | None]) -> pd.Series:
+    """A column of words, such as Yes and No, has no cell to correct. The fit says what suits it."""
+    try:
+        return parse_numbers(cells, *marks)
+    except InputError:
+        if cells.str.contains(r"\d").any():
+            raise
+        return parse_levels(cells)

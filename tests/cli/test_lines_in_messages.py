@@ -31,6 +31,8 @@ def write(tmp_path, monkeypatch):
         ("1,1e999,3,p", "curve --x=a --y=y", "infinite at line 6."),
         ("1,,3,p", "select", "the first is line 6."),
         ("1,1e999,3,p", "density", "infinite at line 6."),
+        ("lost,2,3,p", "select", "'lost' on line 6, which is not a number."),
+        ("1,2,3,p", "select --y=line", "'p' at line 4, but must hold numbers. It is binary"),
         ("1,2,-3,p", "deconvolve --y=y --error-sd=b", "is -3.0 at line 6."),
         ("1,2,-3,p", "deconvolve --y=y,a --error-sd=b --subject=line", "is -3.0 at line 6."),
     ],
