@@ -43,16 +43,31 @@ def coded(rng):
     return {"y": y}
 
 
+def slipped(rng):
+    """Up to ten values are in units that are 100 to a million times too small."""
+    y = rng.normal(10, 2, SIZE)
+    y[rng.choice(SIZE, rng.integers(6, 11), replace=False)] *= 10.0 ** rng.integers(2, 7)
+    return {"y": y, "error_sd": 1}
+
+
+def in_proportion(rng):
+    """Each row's error is given, as 30% of its value."""
+    y = rng.gamma(2, 3, SIZE) * rng.lognormal(0, 0.3, SIZE)
+    return {"y": y, "error_sd": 0.3 * y}
+
+
 def with_error(rng, errors, **options):
     return {"y": rng.normal(size=(SIZE, 1)) + errors, **options}
 
 
 FAULTS = {
     "fill code": (coded, "looks like a fill code"),
+    "outliers": (slipped, "keeps such outliers"),
     "hidden": (lambda rng: once(rng, rng.normal(size=SIZE), 100), "cannot be seen"),
     "growing": (growing, "with the level"),
     "growing in pairs": (lambda rng: growing(rng, 2, 0.1), "with the level"),
     "U-shaped": (u_shaped, "with the level"),
+    "given": (in_proportion, "given error changes with the level"),
     "subjects": (lambda rng: normal(rng, rng.choice([0.2, 1], (SIZE, 1))), "between subjects"),
     "occasions": (lambda rng: normal(rng, np.array([0.3, 0.3, 0.9])), "between occasions"),
     "binary": (lambda rng: {"y": rng.binomial(1, rng.random((SIZE, 1)), (SIZE, 3))}, "is binary"),
@@ -73,6 +88,7 @@ WELL_SPECIFIED = {
     "rounded": lambda rng: {"y": np.round(measured(rng, rng.normal(120, 15, SIZE), 4))},
     "gamma": lambda rng: {"y": measured(rng, rng.gamma(4, size=SIZE), 0.3)},
     "lognormal": lambda rng: once(rng, rng.lognormal(size=SIZE), 0.3),
+    "heavy tails": lambda rng: once(rng, rng.standard_t(3, SIZE), 0.5),
     "groups": lambda rng: once(rng, rng.normal(100 * (ROW % 2)), 0.5),
     "mixed sds": lambda rng: once(rng, rng.normal(size=SIZE), 10 ** rng.uniform(-4, 4, SIZE)),
     "Laplace": lambda rng: with_error(
@@ -139,6 +155,18 @@ def test_the_spline_cures_a_growing_error_and_the_predictive_check_knows():
     np.testing.assert_allclose(cured.error_sd_at([3, 6, 9]), [0.6, 1.2, 1.8], rtol=0.15)
 
 
+def test_logs_cure_a_given_error_that_is_in_proportion_to_the_value():
+    assert fit_of(in_proportion).predictive_check().p_value < 0.001
+    y = in_proportion(np.random.default_rng(0))["y"]
+    cured = jb.deconvolve(np.log(y), error_sd=0.3)
+    assert cured.converged
+    np.testing.assert_allclose(
+        stats.gamma.cdf(np.exp(cured.quantile([0.1, 0.5, 0.9])), 2, scale=3),
+        [0.1, 0.5, 0.9],
+        atol=0.07,
+    )
+
+
 def test_chains_that_mix_slowly_run_on_to_the_exact_posterior(monkeypatch):
     y = normal(np.random.default_rng(0))["y"].mean(1)
     with_misshapen_steps(monkeypatch, 0.1)
@@ -197,3 +225,29 @@ def test_at_most_1_of_20_well_specified_fits_warns(case):
     said = [fit_of(WELL_SPECIFIED[case], seed).summary()["warnings"] for seed in SEEDS]
     print(case, doubtful := list(filter(None, said)))
     assert len(doubtful) <= 1
+
+
+@pytest.mark.slow
+def test_the_predictive_check_rejects_a_growing_error_and_not_a_constant_one():
+    rejected = [
+        sum(fit_of(simulate, seed).predictive_check(100).p_value < 0.05 for seed in SEEDS)
+        for simulate in (growing, normal)
+    ]
+    print("predictive check", rejected)
+    assert rejected[0] >= 18
+    assert rejected[1] <= 1
+
+
+@pytest.mark.slow
+def test_new_values_are_named_if_coded_and_not_if_like_the_fitted_ones():
+    fired = np.zeros(2, int)
+    for seed in SEEDS:
+        fit, rng = fit_of(normal, seed), np.random.default_rng([seed, 1])
+        for index, simulate in enumerate([coded, normal]):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", jb.FitWarning)
+                fit.denoised(**simulate(rng))
+            fired[index] += any("far outside" in str(each.message) for each in caught)
+    print("new values", fired)
+    assert fired[0] >= 18
+    assert fired[1] <= 1

@@ -163,6 +163,39 @@ def test_many_fill_codes_give_the_fit_without_them_and_are_saved(tmp_path):
     np.testing.assert_allclose(found.loc[1], -999 + 0.5 * Z)
 
 
+@pytest.mark.parametrize("code", [-9999, 9.97e36])
+def test_a_fill_code_in_most_rows_is_left_out(code):
+    y, coded = X + 0.5 * NOISE[:, 0], ROW % 3 > 0
+    with pytest.warns(jb.FitWarning, match="at row 1 .* 159 more rows.*fill code"):
+        fit = jb.deconvolve(np.where(coded, code, y), error_sd=0.5)
+    sd, mean, error = normal_fit(y[~coded], np.full(80, 0.5))
+    assert fit.mean == pytest.approx(mean, abs=error / 2)
+    assert fit.sd == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.parametrize("far", [[100], [1e2, 1e3, 1e4, 1e5], 1e6 * X[:10]], ids=len)
+def test_outliers_that_are_no_fill_codes_are_named_and_kept(far):
+    y = X + 0.5 * NOISE[:, 0]
+    y[7 : 7 + len(far)] = far
+    with pytest.warns(jb.FitWarning, match="at row 7 .*keeps such outliers"):
+        fit = jb.deconvolve(y, error_sd=0.5)
+    assert not fit.converged
+    assert 1 - fit.cdf(50) == pytest.approx(len(far) / SIZE, rel=0.3)
+
+
+def test_new_values_are_shrunk_while_the_density_reaches_them_and_named_beyond():
+    fit = jb.deconvolve(X + 0.5 * NOISE[:, 0], error_sd=0.5)
+    y = np.array([20, 27, 40, -999, 1e6])
+    with pytest.warns(jb.FitWarning, match="3 of 5 new subjects .* at row 2"):
+        found = fit.denoised(y=y).to_numpy()
+    grid = np.linspace(10, 35, 2001)
+    heights = fit.pdf(grid) * stats.norm.pdf(grid, y[:2, None], 0.5)
+    np.testing.assert_allclose(found[:2, 0], heights @ grid / heights.sum(1), atol=0.01)
+    np.testing.assert_allclose(found[2:], y[2:, None] + 0.5 * Z)
+    with pytest.warns(jb.FitWarning, match="1 of 1 new subjects"):
+        assert fit.denoised(y=[9.97e36])["mean"][0] == pytest.approx(9.97e36)
+
+
 @pytest.mark.quick
 def test_a_fill_code_is_named_by_its_line_or_refused(tmp_path, capsys):
     table = pd.DataFrame(X[:, None] + 0.5 * NOISE[:, :2], ROW % 100, ["a", "b"])

@@ -87,15 +87,15 @@ def deconvolve(
         deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
     )
     _check_size(len(measurements.counts), settings)
-    left_out, of_extremes = find_extremes(y, measurements)
+    left_out, of_codes, of_outliers = find_extremes(y, measurements, error)
     used = measurements.without(left_out)
     # Only the default can start from the groups, and only without a grid of true values.
     by_group = method == "quadrature" and has_closed_form(error, used.counts.max() > 1)
     data = standardise(used, error, settings.seed, by_group)
     given = measurements.y, measurements.sd, measurements.counts
     with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
-        result = run_plan(infer(measurements, data, settings, progress))
-    result = result._replace(left_out=left_out, warnings=of_extremes + result.warnings)
+        result = run_plan(infer(measurements, data, settings, progress, of_outliers))
+    result = result._replace(left_out=left_out, warnings=of_codes + result.warnings)
     for warning in result.warnings:
         warn(warning)
     return DeconvolutionFit(result)

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
-from jaxbayes.models.deconvolution._noise import Noise, trapezoid_weights
+from jaxbayes.models.deconvolution._noise import REACH, Noise, trapezoid_weights
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 _SHARED_NODES, _TABLE_POINTS = 96, 1500
 # Errors below and above these sds need other nodes. The second is in widths of the density's peak.
 _TINY_SD, _BROAD_SD = 0.01, 1.5
-_WIDE_GAP = 4
+_WIDE_GAP, _TAIL = 4, 1e-6
 _CELL_ERROR, _MOST_HALVINGS = 2e-5, 40
 
 
@@ -50,6 +50,14 @@ def denoise(
         fine = _refined(density, shared)
         rows[broad] = posteriors(broad, fine, np.union1d(table, fine))
     return rows
+
+
+def out_of_reach(subjects: Subjects, density: Mixtures | Tabulated, noise: Noise) -> np.ndarray:
+    """A mask of the subjects whom no error could have carried so far from the density."""
+    ends = density.quantile(np.array([_TAIL, 1 - _TAIL]))
+    sds = np.sqrt(subjects.variances * subjects.counts) * noise.factor(subjects.means)
+    beyond = np.abs(subjects.means - np.clip(subjects.means, *ends))
+    return beyond > REACH * sds
 
 
 def as_measured(subjects: Subjects, noise: Noise, shares: list[float]) -> np.ndarray:

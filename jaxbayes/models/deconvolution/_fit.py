@@ -7,13 +7,14 @@ import pandas as pd
 from numpyro import distributions as dist
 from scipy import linalg
 
-from jaxbayes._errors import InputError, central_shares, check_integer, check_seed
+from jaxbayes._errors import InputError, central_shares, check_integer, check_seed, warn
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
+from jaxbayes.io._columns import row_name
 from jaxbayes.io._points import at_points
 from jaxbayes.io._report import Fit
 from jaxbayes.models.deconvolution import _storage
-from jaxbayes.models.deconvolution._denoise import as_measured, denoise
+from jaxbayes.models.deconvolution._denoise import as_measured, denoise, out_of_reach
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._predictive_check import PredictiveCheck, predictive_check
 from jaxbayes.models.deconvolution._result import Result
@@ -81,13 +82,14 @@ class DeconvolutionFit(Fit):
         result, shares = self._result, central_shares(prob)
         if y is not None:
             new = self._new_measurements(y, subject, error_sd)
-            result = result._replace(measurements=new, left_out=result.left_out[:0])
+            result = result._replace(measurements=new, left_out=self._out_of_reach(y, new))
         elif subject is not None or error_sd is not None:
             raise InputError("`subject` and `error_sd` describe new measurements. Give `y` too.")
         given = result.measurements
         fitted = given.counts_without(result.left_out) > 0
         rows = np.empty((len(fitted), 3))
-        rows[fitted] = denoise(result.subjects, self._density, result.noise, shares)
+        if fitted.any():
+            rows[fitted] = denoise(result.subjects, self._density, result.noise, shares)
         if not fitted.all():
             # The density says nothing of a subject whose every value was left out of it.
             apart = result.standardised(given).take(np.flatnonzero(~fitted))
@@ -162,6 +164,20 @@ class DeconvolutionFit(Fit):
         if new.sd is None and fitted.ndim:
             raise InputError("The fit had an sd for each row, so new rows need `error_sd` too.")
         return new._replace(sd=fitted) if new.sd is None else new
+
+    def _out_of_reach(self, y: Any, new: Measurements) -> np.ndarray:
+        """The positions of the values of new subjects of whom the density says nothing."""
+        subjects = self._result.standardised(new)
+        far = out_of_reach(subjects, self._density, self._result.noise)
+        positions = np.flatnonzero(far[subjects.owners])
+        if len(positions):
+            assert new.rows is not None
+            warn(
+                f"{far.sum()} of {len(far)} new subjects lie far outside the fitted distribution; "
+                f"the first is at {row_name(y, new.rows[positions].min())}. They are given as "
+                "measured. Check them for fill codes or other units."
+            )
+        return positions
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
         return (values - self._origin) / self._scale

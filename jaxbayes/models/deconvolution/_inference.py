@@ -1,6 +1,6 @@
 """The methods of deconvolution, the designs that each can take, and the run of the chosen one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +49,17 @@ METHODS = {
 
 
 def infer(
-    measurements: Measurements, data: Standardised, settings: Settings, progress: bool | None
+    measurements: Measurements,
+    data: Standardised,
+    settings: Settings,
+    progress: bool | None,
+    of_outliers: Sequence[str] = (),
 ) -> Plan[Result]:
-    """The whole fit of one set of measurements, given their standardised form."""
+    """The whole fit of one set of measurements, given their standardised form.
+
+    Args:
+        of_outliers: Warnings that stand in for the model's checks, which outliers would mislead.
+    """
     inferred = yield from METHODS[settings.method].fit(data, settings, progress)
     sd = data.used.sd if data.estimated else measurements.sd
     result = Result(
@@ -65,7 +73,7 @@ def infer(
         record=inferred.record,
         warnings=[],
     )
-    faults = [*model_warnings(result, data), *data.warnings]
+    faults = [*(of_outliers or model_warnings(result, data)), *data.warnings]
     failures = [
         f"{finding} {'Deal with the cause above first.' if faults else advice}"
         for finding, advice in inferred.failures

@@ -8,8 +8,8 @@ from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
-OWN_NODES = 96
-_REACH, _IGNORED_VARIANCE = 7, 400
+OWN_NODES, REACH = 96, 7
+_IGNORED_VARIANCE = 400
 
 
 class Noise(NamedTuple):
@@ -50,7 +50,7 @@ class Noise(NamedTuple):
         centres = subjects.means if self.kind == "gaussian" else medians(subjects)
         widths = np.sqrt(subjects.variances) * self.factor(centres)
         cores = widths * 2 * (1 if self.shape is None else min(self.shape.sds.min(), 1))
-        own = own_nodes(subjects, centres, cores, _REACH * widths, OWN_NODES)
+        own = own_nodes(subjects, centres, cores, REACH * widths, OWN_NODES)
         nodes = np.sort(np.hstack([own, np.broadcast_to(shared, (len(own), len(shared)))]))
         at = nodes[subjects.owners]
         factors = self.factor(at) if len(self.knots) > 1 else self.factor(self.knots)

@@ -1,4 +1,4 @@
-"""The posterior predictive check of Chang (2018), section 5.2.3, and that of the replicates."""
+"""The posterior predictive check of Chang (2018), section 5.2.3, and those of the error's size."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,22 @@ from scipy import special
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
 from jaxbayes.models.deconvolution._noise import Noise
+from jaxbayes.models.deconvolution.checks._given_errors import find_dependence
 from jaxbayes.models.deconvolution.checks._replicates import find_patterns
 from jaxbayes.models.deconvolution.checks._simulate import measure
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
 _MOST_SUBJECTS = 5000
-# A weighted Bonferroni correction: the replicates' three tests add a tenth to the false alarms.
-_PATTERN_WEIGHT, _CLEAR_PATTERN = 30, 0.1
+# A weighted Bonferroni correction: the four tests of the error add a tenth to the false alarms.
+_PATTERN_WEIGHT, _CLEAR_PATTERN = 40, 0.1
 
 
 class PredictiveCheck(NamedTuple):
     """For each draw, -2 log-likelihood of the subjects' means and of means simulated from it.
 
     `p_value` is the share of draws in which the simulated ones fit no better. The means cannot
-    show an error whose size varies, so it is smaller where the replicates clearly show one.
+    show an error whose size varies, so it is smaller where the replicates or the given sds
+    clearly show one.
     """
 
     p_value: float
@@ -48,7 +50,9 @@ def predictive_check(
         copy = measure(rng, subjects, drawn.draw(rng, len(subjects)), noise)
         pairs.append([deviance(drawn, subjects.means), deviance(drawn, copy.means)])
     observed, replicated = np.transpose(pairs)
-    of_patterns = min(pattern.p_value for pattern in find_patterns(rng, every, density, noise))
+    dependence = find_dependence(rng, every, density, noise)
+    patterns = [pattern.p_value for pattern in find_patterns(rng, every, density, noise)]
+    of_patterns = min(dependence.p_value, *patterns)
     p_value = float(np.mean(replicated >= observed))
     if _PATTERN_WEIGHT * of_patterns < _CLEAR_PATTERN:
         p_value = min(p_value, _PATTERN_WEIGHT * of_patterns)

@@ -8,14 +8,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
 
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
 from jaxbayes.models.deconvolution._noise import Noise
-from jaxbayes.models.deconvolution.checks._simulate import Comparison, simulate
+from jaxbayes.models.deconvolution.checks._simulate import (
+    FEWEST_SUBJECTS,
+    Comparison,
+    p_value,
+    simulate,
+    trend_and_u,
+)
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
-_FEWEST_SUBJECTS, _LEVELS = 12, 4
+_LEVELS = 4
 
 
 class Pattern(NamedTuple):
@@ -43,7 +48,7 @@ def find_patterns(
 ) -> Patterns:
     """There are none to find without replicates that differ."""
     repeated = np.flatnonzero((subjects.counts > 1) & ~subjects.exact)
-    if len(repeated) < _FEWEST_SUBJECTS:
+    if len(repeated) < FEWEST_SUBJECTS:
         return Patterns()
     data = simulate(rng, subjects.take(repeated), density, noise)
     if np.ptp(_scatter(data.observed)) == 0:
@@ -55,16 +60,13 @@ def _by_level(data: Comparison) -> Pattern:
     """A trend or a U, by ranks."""
 
     def correlations(subjects: Subjects) -> np.ndarray:
-        level, scatter = (
-            stats.rankdata(a) / (len(a) + 1) - 0.5 for a in (subjects.means, _scatter(subjects))
-        )
-        return np.array([level @ scatter, level**2 @ scatter])
+        return trend_and_u(subjects.means, _scatter(subjects))
 
     def by_quarter(subjects: Subjects) -> np.ndarray:
         ordered = _scatter(subjects)[np.argsort(subjects.means)]
         return np.array([part.mean() for part in np.array_split(ordered, _LEVELS)])
 
-    return _of_groups(_p_value(data, correlations), _ratios(data, by_quarter))
+    return _of_groups(p_value(data, correlations), _ratios(data, by_quarter))
 
 
 def _by_subject(data: Comparison) -> Pattern:
@@ -78,14 +80,14 @@ def _by_subject(data: Comparison) -> Pattern:
     excess = unevenness(data.observed) - np.mean([unevenness(copy) for copy in data.simulated])
     if excess <= 0:
         return Pattern()
-    return Pattern(_p_value(data, unevenness), float(np.exp(2 * np.sqrt(excess.item()))))
+    return Pattern(p_value(data, unevenness), float(np.exp(2 * np.sqrt(excess.item()))))
 
 
 def _by_occasion(data: Comparison) -> Pattern:
     """Among subjects with the commonest number of replicates. Two deviate alike, so it takes 3."""
     count = np.bincount(data.observed.counts).argmax()
     rows = (data.observed.counts == count)[data.observed.owners]
-    if count < 3 or rows.sum() < count * _FEWEST_SUBJECTS:
+    if count < 3 or rows.sum() < count * FEWEST_SUBJECTS:
         return Pattern()
 
     def deviations(subjects: Subjects) -> np.ndarray:
@@ -99,7 +101,7 @@ def _by_occasion(data: Comparison) -> Pattern:
     # A deviation from the subject's mean holds a part of the other occasions' errors too.
     squares = _ratios(data, lambda subjects: deviations(subjects).mean(0)) ** 2
     variances = np.maximum(squares - squares.mean() / (count - 1), 0.01)
-    return _of_groups(_p_value(data, shares), np.sqrt(variances))
+    return _of_groups(p_value(data, shares), np.sqrt(variances))
 
 
 def _scatter(subjects: Subjects) -> np.ndarray:
@@ -108,19 +110,11 @@ def _scatter(subjects: Subjects) -> np.ndarray:
     return np.sqrt(squares / (subjects.counts - 1))
 
 
-def _p_value(data: Comparison, statistics: Callable[[Subjects], np.ndarray]) -> float:
-    """Two-sided, of the most unusual statistic, with Bonferroni's correction."""
-    simulated = np.array([statistics(copy) for copy in data.simulated])
-    gaps = np.abs(statistics(data.observed) - simulated.mean(0))
-    t = gaps / np.maximum(simulated.std(0, ddof=1), 1e-12)
-    return min(float(2 * len(t) * special.stdtr(len(simulated) - 1, -t.max())), 1)
-
-
 def _ratios(data: Comparison, sizes: Callable[[Subjects], np.ndarray]) -> np.ndarray:
     """Each group's size over its simulated one."""
     return sizes(data.observed) / np.median([sizes(copy) for copy in data.simulated], 0)
 
 
-def _of_groups(p_value: float, sds: np.ndarray) -> Pattern:
+def _of_groups(chance: float, sds: np.ndarray) -> Pattern:
     factor = sds.max() / max(sds.min(), sds.max() / 100)
-    return Pattern(p_value, float(factor), int(sds.argmax()), int(sds.argmin()))
+    return Pattern(chance, float(factor), int(sds.argmax()), int(sds.argmin()))

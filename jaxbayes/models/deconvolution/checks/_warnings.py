@@ -7,6 +7,7 @@ from jaxbayes.checks._response import goes_below_zero, is_binary, is_small_count
 from jaxbayes.models.deconvolution._denoise import denoise
 from jaxbayes.models.deconvolution._result import Result
 from jaxbayes.models.deconvolution.checks._distribution import is_blurred, misfit
+from jaxbayes.models.deconvolution.checks._given_errors import find_dependence
 from jaxbayes.models.deconvolution.checks._replicates import Pattern, find_patterns
 from jaxbayes.models.deconvolution.checks._simulate import Comparison, simulate
 from jaxbayes.models.deconvolution.data._groups import separate_groups
@@ -16,6 +17,8 @@ from jaxbayes.models.deconvolution.data._standardise import Standardised
 _BY_CHANCE = 0.002
 # The least factors on the error's sd that are worth a warning.
 _BY_LEVEL, _BY_SUBJECT, _BY_OCCASION = 1.6, 2.4, 2.0
+# The least bias that is worth one, in sds of the true values.
+_LEAST_BIAS = 0.05
 _QUARTERS = "lowest", "second", "third", "highest"
 _DENOISED_SAMPLE = 300
 
@@ -25,13 +28,15 @@ def model_warnings(result: Result, data: Standardised) -> list[str]:
     rng = np.random.default_rng(result.settings.seed)
     if found := _of_response(data.used):
         return found
-    found = _of_replicates(rng, result, data)
+    found = _of_replicates(rng, result, data) or _of_given_errors(rng, result, data)
     if data.warnings or found:
         return found
-    if found := _of_sign(rng, result, data):
-        return found
     comparison = simulate(rng, data.subjects, result.density, result.noise)
-    return _of_distribution(result, comparison, data.rounding)
+    return (
+        _of_groups(result, comparison, data.rounding)
+        or _of_sign(rng, result, data)
+        or _of_misfit(result, comparison)
+    )
 
 
 def _of_response(given: Measurements) -> list[str]:
@@ -86,7 +91,19 @@ def _of_replicates(rng: np.random.Generator, result: Result, data: Standardised)
     return []
 
 
-def _of_distribution(result: Result, data: Comparison, rounding: float) -> list[str]:
+def _of_given_errors(rng: np.random.Generator, result: Result, data: Standardised) -> list[str]:
+    found = find_dependence(rng, data.subjects, result.density, result.noise)
+    if found.p_value >= _BY_CHANCE or found.bias <= _LEAST_BIAS:
+        return []
+    return [
+        "The given error changes with the level, so the fit leans towards the precise subjects. "
+        f"Its mean or sd may be out by {found.bias:.0%} of the sd. Fit on a scale where the error "
+        "is even: for an error in proportion to the value, the logs, with `error_sd` divided by "
+        "the value. Or fit the precise and the imprecise subjects apart."
+    ]
+
+
+def _of_groups(result: Result, data: Comparison, rounding: float) -> list[str]:
     settings, groups = result.settings, separate_groups(data.observed, rounding)
     for group in groups:
         if is_blurred(data, group, rounding):
@@ -94,15 +111,20 @@ def _of_distribution(result: Result, data: Comparison, rounding: float) -> list[
             other = ", or use method='quadrature'" * (settings.method != "quadrature")
             digits = 4 + int(np.log10(1 + np.abs(ends).max() / (np.ptp(ends) or result.scale)))
             return [
-                "The subjects lie in groups so far apart that the fit makes them too wide, such "
-                f"as the {len(group) / len(data.observed):.0%} from {ends[0]:.{digits}g} to "
-                f"{ends[1]:.{digits}g}. Fit each group by itself{other}."
+                "A group of subjects is so narrow beside the whole distribution that the fit makes "
+                f"it too wide: the {len(group) / len(data.observed):.0%} from {ends[0]:.{digits}g} "
+                f"to {ends[1]:.{digits}g}. Fit each group by itself{other}."
             ]
+    return []
+
+
+def _of_misfit(result: Result, data: Comparison) -> list[str]:
     if not (gap := misfit(data)):
         return []
     cures = ["check that `error_sd` is not too large"] * (not result.error_estimated)
     cures += ["fit the logs of very skewed values"]
-    cures += ["use method='quadrature'" if settings.method != "quadrature" else "fit groups apart"]
+    default = result.settings.method == "quadrature"
+    cures += ["fit groups apart" if default else "use method='quadrature'"]
     return [
         "The fit does not reproduce the measurements: with the error added, it is out by "
         f"{gap:.0%} of the subjects in one range. As may apply, {', or '.join(cures)}."
