@@ -9,11 +9,14 @@ from scipy import fft, special, stats
 _FEWEST_CYCLES = 4
 _OVERSAMPLING, _NEIGHBOURS = 8, 30
 _HARMONICS = 1, 2, 3, 6
+MOST_PHASES = 24
 # For each Fourier frequency tried. Oversampling and the harmonics make the true rate about 0.005.
 _FALSE_ALARMS = 5e-4
 _LEAST_SHARE = 0.1
 # Of the season's mean strength, in each third of the rows. A burst or a chirp has less.
 _LEAST_PERSISTENCE = 0.3
+# In median absolute deviations of the changes from row to row: 3.4 sds of normal ones.
+_LEAST_STEP = 5
 
 
 class Season(NamedTuple):
@@ -32,7 +35,7 @@ def find_season(values: np.ndarray, along: np.ndarray) -> Season | None:
     """A season that is both beyond chance and large enough to matter, if there is one.
 
     The periodogram at a frequency and its harmonics is compared with that at nearby frequencies,
-    so autocorrelated noise raises no alarm. It takes about six cycles to be seen.
+    so autocorrelated noise raises no alarm. It takes five or six cycles to be seen.
 
     Args:
         values: A response or residuals, one for each row.
@@ -42,6 +45,22 @@ def find_season(values: np.ndarray, along: np.ndarray) -> Season | None:
         return None
     order = np.argsort(along, kind="stable")
     values, along = (values[order] - np.median(values)) / np.ptp(values), along[order]
+    if season := _season_of(values, along):
+        return season
+    # A large step has more power at low frequencies than a season of few cycles has.
+    steps = _large_steps(values)
+    return _season_of(values - steps, along) if steps.any() else None
+
+
+def _large_steps(values: np.ndarray) -> np.ndarray:
+    """The running sum of the changes from row to row that are far larger than the rest."""
+    changes = np.diff(values) - np.median(np.diff(values))
+    large = np.abs(changes) > (_LEAST_STEP * np.median(np.abs(changes)) or np.inf)
+    return np.r_[0, np.cumsum(changes * large)]
+
+
+def _season_of(values: np.ndarray, along: np.ndarray) -> Season | None:
+    """Of rows that are in order."""
     step = _sampling_step(along)
     places = (along - along[0]) / step
     even = _on_even_grid(values, places)
@@ -120,10 +139,15 @@ def _surprise(power: np.ndarray) -> np.ndarray:
     return special.betaln(count - rank + 1, rank) - special.betaln(count - rank + 1 + ratio, rank)
 
 
-def _peak_near(power: np.ndarray, index: int) -> int:
+def _peak_near(power: np.ndarray, index: int) -> float:
     """The periodogram's own peak, since the background tilts the p-values a little."""
-    first = index - _OVERSAMPLING // 2
-    return first + int(power[first : index + _OVERSAMPLING // 2 + 1].argmax())
+    first = index - _OVERSAMPLING + 1
+    peak = first + int(power[first : index + _OVERSAMPLING].argmax())
+    # The top of a parabola, since with few cycles one ordinate is a large share of the period.
+    before, top, after = power.take([peak - 1, peak, peak + 1], mode="clip")
+    if top <= max(before, after):
+        return peak
+    return peak + float((after - before) / (2 * (2 * top - before - after)))
 
 
 def _moving_average(even: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +159,6 @@ def _moving_average(even: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarra
 
 def _pattern(values: np.ndarray, places: np.ndarray, period: float) -> np.ndarray:
     """Each row's mean by phase, in bins of one cell or, for a long period, of a 24th of it."""
-    bins = min(round(period), 24)
+    bins = min(round(period), MOST_PHASES)
     phase = np.rint(places / period * bins).astype(int) % bins
     return (np.bincount(phase, values) / np.maximum(np.bincount(phase), 1))[phase]

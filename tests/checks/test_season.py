@@ -30,6 +30,7 @@ def found(make, along=ROWS):
         (ROWS, (ROWS % 24) / 4, 24),
         (ROWS, 1.5 * (ROWS % 2), 2),
         (ROWS[:72], 4 * np.sin(2 * np.pi * ROWS[:72] / 12), 12),
+        (ROWS[:60], 8 * np.sin(2 * np.pi * ROWS[:60] / 12) + 30 * (ROWS[:60] > 25), 12),
         (MONTHS, 2 * np.sin(2 * np.pi * ROWS / 12), 365.25),
         (WEEKDAYS, 3.0 * (WEEKDAYS % 7 == 0), 7),
         (SCATTERED, 2 * np.sin(2 * np.pi * SCATTERED / 3), 3),
