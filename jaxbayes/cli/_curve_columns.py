@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxbayes._errors import InputError
 from jaxbayes.cli._columns import marks_of, number_or_name
+from jaxbayes.io._columns import read_column
 from jaxbayes.io.tables._cells import parse_numbers, parse_positions
 from jaxbayes.io.tables._read import Table
 
@@ -54,5 +55,8 @@ def parse_columns(
 def curve_table(fit: Any, x: pd.Series, y: pd.Series) -> pd.DataFrame:
     """The mean and the band at each distinct x that was fitted."""
     x = x[y.notna()].dropna().drop_duplicates().sort_values()
+    # A fill code in x was left out of the fit.
+    places = fit._scaling.standard_x(read_column("x", x, fit._series.x_unit)[0])
+    x = x[abs(places - 0.5) <= 0.5]
     lower, upper = fit.interval(x)
     return pd.DataFrame({"x": x, "mean": fit.predict(x), "lower": lower, "upper": upper})

@@ -1,5 +1,7 @@
 """`jaxbayes curve`. The heavy imports wait until the arguments are known to be good."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     import jaxbayes
+    from jaxbayes.cli._curves_by import SeriesOfTable
 
 OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
 
@@ -67,6 +70,9 @@ _FIT_OPTIONS = {
     "max_features": Option("the most features that a curve may have", int),
     "max_megabytes": Option("working memory for the series that go together under --by", int, "MB"),
 }
+_MIN_SIZE = Option(
+    "the least jump to list, in the units of y (default: as small as can be seen)", float, "SIZE"
+)
 
 
 def run(given: dict[str, Any]) -> None:
@@ -75,10 +81,13 @@ def run(given: dict[str, Any]) -> None:
     from jaxbayes.cli._curve_columns import choose_columns, parse_columns
     from jaxbayes.io.tables._read import read_table
 
+    min_size = given.get("min_size")
+    if min_size is not None and not 0 <= min_size < math.inf:
+        raise InputError(f"--min-size must be 0 or more, in the units of y; got {min_size}.")
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
     if "by" in given:
         series = _curves_by.SeriesOfTable(given)
-        fit_all = partial(series.fit, **options)
+        fit_all = partial(_fit_each, series, min_size, **options)
         fit_and_report(given, _curves_by.OUTPUTS, fit_all, _curves_by.SeriesOfTable.write)
         return
     if "max_megabytes" in given:
@@ -87,18 +96,30 @@ def run(given: dict[str, Any]) -> None:
     names = choose_columns(table, given)
     x, y, noise_sd = parse_columns(table, names, given)
     fit = later("fit_curve", x, y, noise_sd=noise_sd, **options)
-    fit_and_report(given, OUTPUTS, fit, partial(_write_results, x, y))
+    fit_and_report(given, OUTPUTS, partial(_fit_one, fit, min_size), partial(_write_results, x, y))
 
 
 COMMAND = Command(
     "fit a curve with jumps to two columns of a table",
     {
         "input": _INPUT_OPTIONS,
-        "output": output_options(", ".join([*OUTPUTS, REPORT])),
+        "output": output_options(", ".join([*OUTPUTS, REPORT])) | {"min_size": _MIN_SIZE},
         "model and method": _FIT_OPTIONS,
     },
     run,
 )
+
+
+def _fit_one(
+    fit: Callable[..., "jaxbayes.CurveFit"], min_size: float | None, **options: Any
+) -> "jaxbayes.CurveFit":
+    return fit(**options)._with_min_size(min_size)
+
+
+def _fit_each(series: "SeriesOfTable", min_size: float | None, **options: Any) -> "SeriesOfTable":
+    fits = series.fit(**options).fits
+    series.fits = {name: fit._with_min_size(min_size) for name, fit in fits.items()}
+    return series
 
 
 def _write_results(

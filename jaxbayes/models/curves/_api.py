@@ -16,11 +16,13 @@ from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import infer
 from jaxbayes.models.curves._memory import least_bytes
 from jaxbayes.models.curves._noise import NOISE_MODELS
+from jaxbayes.models.curves._precision import arithmetic, needs_float64
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
 from jaxbayes.models.curves._settings import Settings
 from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
 from jaxbayes.models.curves.rjmcmc._run import THINNING_ROUNDS
+from jaxbayes.models.curves.validation._fill_codes import screen
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._plans import run_plan
 
@@ -52,7 +54,7 @@ def fit_curve(
 
     Args:
         x: Numbers, dates or durations, in any order. Ties and uneven spacing are fine.
-        y: Numbers. Rows with a missing value are dropped, with a warning.
+        y: Numbers. Rows with a missing value or a fill code are dropped, with a warning.
         method: "rjmcmc" for reversible-jump MCMC, or "variational" for annealed variational
             inference, which is quicker but gives bands that are too narrow.
         dictionary: "kernels", "wavelets", or a list of any of these two, of "haar", "laplace",
@@ -102,8 +104,12 @@ def fit_curve(
         )
     )
     kernels, series = resolve_dictionary(dictionary), read_series(x, y, noise_sd)
-    with fitting_curves("fit_curve", [series], kernels, settings, checkpoint):
-        result = run_plan(infer(series, kernels, settings, progress))
+    screened = screen(series)
+    with (
+        fitting_curves("fit_curve", [series], kernels, settings, checkpoint),
+        arithmetic(needs_float64(screened, settings.noise)),
+    ):
+        result = run_plan(infer(screened, kernels, settings, progress))
     for warning in result.warnings:
         warn(warning)
     return CurveFit(result)

@@ -16,10 +16,12 @@ from jaxbayes.models.curves._data import Series, read_series
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import infer
 from jaxbayes.models.curves._memory import ample_bytes
+from jaxbayes.models.curves._precision import arithmetic, needs_float64
 from jaxbayes.models.curves._result import Result
 from jaxbayes.models.curves._settings import Settings
 from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
+from jaxbayes.models.curves.validation._fill_codes import screen
 from jaxbayes.runtime._buckets import padded_size
 from jaxbayes.runtime._plans import Plan, run_plans
 from jaxbayes.runtime._progress import progress_bar
@@ -69,9 +71,11 @@ def fit_curves(
     settings = _read_options(options | {"method": method, "noise": noise, "seed": seed})
     kernels, (usable, errors) = resolve_dictionary(dictionary), _read_all(xs, ys, noise_sd)
     total, fitted = len(usable) + len(errors), {}
-
-    def bucket(number: int) -> int:
-        return padded_size(len(usable[number].x))
+    screened = {number: screen(series) for number, series in usable.items()}
+    bucket = {
+        number: (needs_float64(series, settings.noise), padded_size(len(series.x)))
+        for number, series in screened.items()
+    }.__getitem__
 
     with (
         fitting_curves(
@@ -79,15 +83,16 @@ def fit_curves(
         ),
         progress_bar(progress, "fitting", "series", len(usable)) as bar,
     ):
-        for rows, numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
-            plans = ((i, _attempt(usable[i], kernels, settings)) for i in numbers)
-            at_once = max(int(max_megabytes) * 10**6 // ample_bytes(rows, settings), 1)
-            for number, result in run_plans(plans, at_once):
-                if isinstance(result, str):
-                    errors[number] = result
-                else:
-                    fitted[number] = CurveFit(result)
-                bar.update()
+        for (float64, rows), numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
+            plans = ((i, _attempt(screened[i], kernels, settings)) for i in numbers)
+            size = ample_bytes(rows, settings) * (1 + float64)
+            with arithmetic(float64):
+                for number, result in run_plans(plans, max(int(max_megabytes) * 10**6 // size, 1)):
+                    if isinstance(result, str):
+                        errors[number] = result
+                    else:
+                        fitted[number] = CurveFit(result)
+                    bar.update()
     fits = CurveFits(map(fitted.get, range(total)))
     fits.errors = dict(sorted(errors.items()))
     warn_of_troubles(dict(sorted(fitted.items())), fits.errors)

@@ -1,12 +1,13 @@
 """The user's series: checked, sorted, and standardised for the device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io._columns import Unit, column_label, read_column, read_numbers, row_name
+from jaxbayes.io._columns import LINE, Unit, column_label, read_column, read_numbers, row_name
 from jaxbayes.models.curves._noise import Data
 from jaxbayes.runtime._buckets import padded_size
 
@@ -18,7 +19,12 @@ _FARTHEST_OUTLIER = 1e8
 
 @dataclass(frozen=True)
 class Series:
-    """The complete rows in order of x, as float64 in the user's units."""
+    """The complete rows in order of x, as float64 in the user's units.
+
+    Attributes:
+        rows: Where each came from: its position, or if `from_lines` its line in a file.
+        warnings: On what was changed before the fit. Like `rows`, they are not saved.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -27,6 +33,34 @@ class Series:
     x_label: str
     y_label: str
     rows_dropped: int
+    rows: np.ndarray | None = None
+    from_lines: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def row_numbers(self, positions: np.ndarray) -> np.ndarray:
+        return positions if self.rows is None else self.rows[positions]
+
+    def row_name(self, position: int) -> str:
+        """How the user knows the row that sorting put at this position."""
+        (number,) = self.row_numbers(np.array([position]))
+        return f"{LINE} {number}" if self.from_lines else row_name(None, number)
+
+    def x_in_words(self, x: float) -> str:
+        """A value of x as the user would write it."""
+        (value,) = self.x_unit.restore(np.array([x]))
+        return f"{value:.11g}" if self.x_unit.kind == "numbers" else str(value)
+
+    def without(self, positions: np.ndarray) -> "Series":
+        """The series with these rows dropped."""
+        kept = np.delete(np.arange(len(self.x)), positions)
+        return replace(
+            self,
+            x=self.x[kept],
+            y=self.y[kept],
+            noise_sd=None if self.noise_sd is None else self.noise_sd[kept],
+            rows_dropped=self.rows_dropped + len(positions),
+            rows=self.row_numbers(kept),
+        )
 
 
 class Scaling(NamedTuple):
@@ -79,6 +113,7 @@ def read_series(x: Any, y: Any, noise_sd: Any = None) -> Series:
             f"Dropped {dropped} of {len(x_values)} rows with a missing value; the first is "
             f"{row_name(y, np.argmin(complete))}."
         )
+    from_lines = isinstance(y, pd.Series | pd.DataFrame) and y.index.name == LINE
     return Series(
         x=x_values[rows],
         y=columns["y"][rows],
@@ -87,6 +122,8 @@ def read_series(x: Any, y: Any, noise_sd: Any = None) -> Series:
         x_label=column_label(x, "x"),
         y_label=column_label(y, "y"),
         rows_dropped=dropped,
+        rows=y.index.to_numpy()[rows] if from_lines else rows,
+        from_lines=from_lines,
     )
 
 
@@ -116,10 +153,14 @@ def choose_scaling(series: Series, noise: str) -> Scaling:
     return Scaling(float(series.x[0]), float(np.ptp(series.x)), origin, float(scale))
 
 
+def lags(x: np.ndarray) -> np.ndarray:
+    """Each gap of a sorted x in whole typical gaps, and at least one."""
+    gaps = np.diff(x)
+    return np.maximum(np.floor(gaps / np.median(gaps[gaps > 0]) + 0.499), 1)
+
+
 def device_data(series: Series, scaling: Scaling) -> Data:
     """The series standardised and padded, with each row's lag in typical gaps of x."""
-    gaps = np.diff(series.x)
-    lag = np.maximum(np.floor(gaps / np.median(gaps[gaps > 0]) + 0.499), 1)
     known = series.noise_sd
     inverse_scale = np.ones(len(series.x)) if known is None else scaling.y_scale / known
     padding = padded_size(len(series.x)) - len(series.x)
@@ -127,6 +168,6 @@ def device_data(series: Series, scaling: Scaling) -> Data:
         "x": np.pad(scaling.standard_x(series.x), (0, padding)),
         "y": np.pad(scaling.standard_y(series.y), (0, padding)),
         "inverse_scale": np.pad(inverse_scale, (0, padding)),
-        "lag": np.pad(lag, (1, padding), constant_values=np.inf),
+        "lag": np.pad(lags(series.x), (1, padding), constant_values=np.inf),
     }
     return Data(**columns)

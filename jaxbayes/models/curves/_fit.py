@@ -1,5 +1,6 @@
 """What `fit_curve` returns."""
 
+import numbers
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxbayes._errors import central_shares, check_probability, warn
+from jaxbayes._errors import InputError, central_shares, check_probability, warn
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import read_column
@@ -16,7 +17,8 @@ from jaxbayes.io._report import Fit
 from jaxbayes.models.curves import _checks, _storage
 from jaxbayes.models.curves._noise import STUDENT_DEGREES_OF_FREEDOM
 from jaxbayes.models.curves._result import Result
-from jaxbayes.models.curves.report._jumps import find_jumps
+from jaxbayes.models.curves.report._jump_evidence import capped_by_evidence
+from jaxbayes.models.curves.report._jumps import find_jumps, least_visible_size
 from jaxbayes.models.curves.report._summary import CurveSummary, summarise
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ class CurveFit(Fit):
     """
 
     _result: Result
+    _min_size: float | None = None
 
     def __init__(self, result: Result) -> None:
         self._result = result
@@ -66,14 +69,24 @@ class CurveFit(Fit):
         """The curve of every draw, chain after chain, with shape (draws, points)."""
         return self._reduce_curves(x_new, lambda curves, _: curves)
 
-    def jumps(self, min_probability: float = 0.5) -> pd.DataFrame:
+    def jumps(self, min_probability: float = 0.5, *, min_size: float | None = None) -> pd.DataFrame:
         """The jumps in order of x: location, lower, upper, size, probability.
 
         `location` is the posterior median, and `lower` to `upper` its 90% interval. These and the
         mean `size` are given that the jump exists. A level must hold for three rows to count.
+
+        Args:
+            min_probability: Less likely jumps are left out.
+            min_size: So are smaller ones, up or down, in the units of y. None leaves out those too
+                small to see beside the curve's smooth changes, and 0 leaves out none.
         """
         check_probability("min_probability", min_probability, closed=True)
-        *places, size, probability = self._jumps[self._jumps[:, -1] >= min_probability].T
+        if not (min_size is None or (isinstance(min_size, numbers.Real) and min_size >= 0)):
+            raise InputError(f"min_size must be 0 or more, in the units of y; got {min_size!r}.")
+        least = self._least_size if min_size is None else min_size
+        *_, size, probability = self._jumps.T
+        listed = (probability >= min_probability) & (np.abs(size) * self._scaling.y_scale >= least)
+        *places, size, probability = self._jumps[listed].T
         location, lower, upper = (
             self._series.x_unit.restore(self._scaling.user_x(place)) for place in places
         )
@@ -135,7 +148,12 @@ class CurveFit(Fit):
 
     def summary(self) -> CurveSummary:
         """A dict that `json` can write, and that prints as a short report."""
-        return summarise(self._result, self.jumps(), self.diagnostics(), self.restart_traces())
+        jumps = self.jumps()
+        summary = summarise(self._result, jumps, self.diagnostics(), self.restart_traces())
+        summary.update(
+            min_size=self._least_size, smaller_jumps=len(self.jumps(min_size=0)) - len(jumps)
+        )
+        return summary
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the data, the mean, the 90% bands and the jumps, and return the figure."""
@@ -143,7 +161,7 @@ class CurveFit(Fit):
 
         x = plotted_x(self._series)
         bands = self.interval(x), self.interval(x, predictive=True)
-        return plot_curve(self._series, x, self.predict(x), *bands, self.jumps(), ax)
+        return plot_curve(self._result, x, self.predict(x), *bands, self.jumps(), ax)
 
     def to_arviz(self) -> Any:
         """The traces and the curve at the probe points, in the installed ArviZ's container."""
@@ -168,11 +186,27 @@ class CurveFit(Fit):
         """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
         write_archive(path, *_storage.pack(self._result))
 
+    def _with_min_size(self, min_size: float | None) -> "CurveFit":
+        """The same fit, whose jumps, summary and plot all take this as the default."""
+        fit = CurveFit(self._result)
+        fit._min_size = min_size
+        return fit
+
     @cached_property
     def _jumps(self) -> np.ndarray:
         x = self._scaling.standard_x(self._series.x)
         sigma = self._posterior.traces["sigma"].mean() * np.median(self._noise_scale(x))
-        return find_jumps(self._posterior, x, sigma)
+        jumps = find_jumps(self._posterior, x, sigma)
+        variational = self._result.settings.method == "variational"
+        return capped_by_evidence(jumps, self._result) if variational and len(jumps) else jumps
+
+    @cached_property
+    def _least_size(self) -> float:
+        """In the units of y."""
+        if self._min_size is not None or not len(self._jumps):
+            return self._min_size or 0.0
+        x, y = self._scaling.standard_x(self._series.x), self._scaling.standard_y(self._series.y)
+        return self._scaling.y_scale * least_visible_size(self._posterior, x, y, self._jumps)
 
     def _reduce_curves(
         self, x_new: Any, reduce: Callable[[np.ndarray, np.ndarray], np.ndarray]

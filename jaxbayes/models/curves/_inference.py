@@ -8,6 +8,7 @@ from jaxbayes.models.curves._checks import find_warnings
 from jaxbayes.models.curves._data import Series, choose_scaling
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
+from jaxbayes.models.curves._precision import needs_float64
 from jaxbayes.models.curves._result import Result
 from jaxbayes.models.curves._settings import Settings
 from jaxbayes.models.curves.dictionary._kernels import Kernels
@@ -24,14 +25,16 @@ def infer(
     scaling = choose_scaling(series, settings.noise)
     if scaling.y_scale == 0:
         posterior, record = _flat_posterior(kernels, settings)
-        return Result(series, scaling, posterior, settings, record, [], {})
+        return Result(series, scaling, posterior, settings, record, list(series.warnings), {})
     model, annealed = (series, scaling, kernels, settings), None
     if settings.method == "variational":
         annealed = yield from anneal(*model, settings.thin, progress)
         posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
     else:
         starts = None
-        if settings.start == "variational":
+        # With sigma fixed and tiny, a flat start fills up with features before it finds a jump.
+        precise = series.noise_sd is not None and needs_float64(series, settings.noise)
+        if settings.start == "variational" or precise:
             annealed = yield from anneal(*model, None, progress)
             starts = [annealed.start(i) for i in np.resize(annealed.ranking(), settings.chains)]
         posterior, record = yield from sample(*model, starts, progress)

@@ -1,8 +1,10 @@
 """Posterior draws on the host, and the curves that they describe."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxbayes.infer import Padded
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
+from jaxbayes.models.curves._precision import arithmetic
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 
 # Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
 _BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
 _BLOCK_PAIRS = 16384
+_ROUGH_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,18 @@ class Posterior:
         intercepts = self.traces["intercept"].ravel()[::every, None].astype(np.float64)
         for first in range(0, len(x), _BLOCK_POINTS):
             points = x[first : first + _BLOCK_POINTS]
-            padded = jax.device_put(self.rounded(np.resize(points, _BLOCK_POINTS)))
             values = np.repeat(intercepts, len(points), axis=1)
-            for rows, block in blocks:
-                sums = np.asarray(_feature_sums(self.kernels, block, padded))
-                values[rows] += sums[: len(values[rows]), : len(points)]
+            with self._arithmetic():
+                padded = jax.device_put(self.rounded(np.resize(points, _BLOCK_POINTS)))
+                for rows, block in blocks:
+                    sums = np.asarray(_feature_sums(self.kernels, block, padded))
+                    values[rows] += sums[: len(values[rows]), : len(points)]
             yield points, values
+
+    def rough_mean(self, x: np.ndarray) -> np.ndarray:
+        """The mean curve of about a hundred of the draws."""
+        every = max(self.size // _ROUGH_DRAWS, 1)
+        return np.concatenate([curves.mean(0) for _, curves in self.curves(x, every)])
 
     def feature_values(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """What feature `rows[i]` adds to its curve at `x[i]`."""
@@ -67,14 +77,20 @@ class Posterior:
         for first in range(0, len(rows), _BLOCK_PAIRS):
             part = slice(first, first + _BLOCK_PAIRS)
             chosen = self._take(np.resize(rows[part], _BLOCK_PAIRS))
-            padded = _pair_values(self.kernels, chosen, np.resize(x[part], (_BLOCK_PAIRS, 1)))
+            with self._arithmetic():
+                padded = _pair_values(self.kernels, chosen, np.resize(x[part], (_BLOCK_PAIRS, 1)))
             values.append(np.asarray(padded)[: len(rows[part]), 0])
         return np.concatenate(values)
+
+    def _arithmetic(self) -> AbstractContextManager[Any]:
+        """A fit that was made in float64 is read in float64, whatever the mode is now."""
+        return arithmetic(self.features.centre.dtype == np.float64)
 
     def _block(self, starts: np.ndarray, counts: np.ndarray, first_slot: int) -> Padded:
         counts = np.pad(np.clip(counts - first_slot, 0, _BLOCK_SLOTS), (0, _BLOCK_DRAWS))
         rows = np.resize(starts, (_BLOCK_DRAWS,))[:, None] + first_slot + np.arange(_BLOCK_SLOTS)
-        return jax.device_put(Padded(self._take(rows), counts[:_BLOCK_DRAWS]))  # type: ignore[arg-type]
+        with self._arithmetic():
+            return jax.device_put(Padded(self._take(rows), counts[:_BLOCK_DRAWS]))  # type: ignore[arg-type]
 
     def _take(self, rows: np.ndarray) -> Feature:
         return jax.tree.map(lambda column: column.take(rows, mode="clip"), self.features)

@@ -23,8 +23,15 @@ SHARE_ON_DATA = 0.5
 # Wide enough for one wavelet to be a trend, or Haar's to be a lone step anywhere.
 WIDEST_WAVELET = 4.0
 
-# float32 residuals cannot resolve noise much below this share of the spread of y.
-SMALLEST_SIGMA = 3e-5
+# float32 cannot resolve much below these shares of the spread of y and the range of x.
+SMALLEST_SIGMA, SMALLEST_WIDTH = 3e-5, 1e-7
+
+
+class Resolution(NamedTuple):
+    """The least noise and the least width that the priors allow."""
+
+    sigma: float
+    width: float
 
 
 class ScalePrior(NamedTuple):
@@ -73,19 +80,28 @@ class Prior(NamedTuple):
     sites: Sites | None = None
 
 
-def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noise: bool) -> Prior:
+def make_prior(
+    name: str,
+    x: np.ndarray,
+    y: np.ndarray,
+    noise: str,
+    *,
+    known_noise: bool,
+    resolution: Resolution | None = None,
+) -> Prior:
     """The prior named in `PRIORS`, or "wavelet", for a standardised series sorted by x."""
+    resolution = resolution or Resolution(SMALLEST_SIGMA, SMALLEST_WIDTH)
     distinct, site_of_row = np.unique(x, return_inverse=True)
     spacing = min(float(np.median(np.diff(distinct))), 1 / len(x))
     # Under Student-t noise no feature may be narrow enough to fit one outlier alone.
     narrowest = spacing * (1.5 if noise == "student" else 0.25)
     if name == "wavelet":
         narrowest *= 4  # A wavelet's lobes are about a quarter as wide as a kernel of its width.
-    low, high = np.log(np.clip(narrowest, 1e-7, 0.5)), 0.0
+    low, high = np.log(np.clip(narrowest, resolution.width, 0.5)), 0.0
     default = Prior(
         rate_shape=1.0,
         rate_rate=0.1,
-        centre_knots=_centre_knots(distinct),
+        centre_knots=_centre_knots(distinct, resolution),
         min_log_width=low,
         max_log_width=high,
         width_shape=0.0,
@@ -95,8 +111,8 @@ def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noi
         learn_kernels=True,
         coefficient_sd=ScalePrior(shape=2.0, scale=8.0, start=2.0, learn=True),
         intercept_sd=3.0,
-        sigma=ScalePrior(0.01, len(x) * SMALLEST_SIGMA**2 / 2, start=1.0, learn=not known_noise),
-        spacing=max(spacing, 1e-7),
+        sigma=ScalePrior(0.01, len(x) * resolution.sigma**2 / 2, start=1.0, learn=not known_noise),
+        spacing=max(spacing, resolution.width),
     )
     if name == "default":
         return default
@@ -125,12 +141,13 @@ def make_prior(name: str, x: np.ndarray, y: np.ndarray, noise: str, *, known_noi
     )
 
 
-def _centre_knots(distinct: np.ndarray) -> np.ndarray:
+def _centre_knots(distinct: np.ndarray, resolution: Resolution) -> np.ndarray:
     """Half uniform on x and half on its ranks, so that crowded stretches get their share."""
     share_below = (distinct + np.linspace(0, 1, len(distinct))) / 2
     knots = np.interp(np.linspace(0, 1, CENTRE_BINS + 1), share_below, distinct)
-    # Keep the knots apart in float32, however crowded the data.
-    return (1 - 1e-4) * knots + 1e-4 * np.linspace(0, 1, CENTRE_BINS + 1)
+    # Keep the knots apart under rounding, however crowded the data.
+    even = 1e-4 * (resolution.width / SMALLEST_WIDTH)
+    return (1 - even) * knots + even * np.linspace(0, 1, CENTRE_BINS + 1)
 
 
 def centre_quantile(prior: Prior, share: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxbayes.models.curves._data import Scaling, Series
+from jaxbayes.models.curves._precision import resolution_for
 from jaxbayes.models.curves._prior import Prior, make_prior
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import only_wavelets
@@ -37,7 +38,8 @@ def choose_prior(series: Series, scaling: Scaling, kernels: Kernels, settings: S
     """A dictionary of wavelets alone has a default prior of its own."""
     name = "wavelet" if settings.prior == "default" and only_wavelets(kernels) else settings.prior
     x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
-    return make_prior(name, x, y, settings.noise, known_noise=series.noise_sd is not None)
+    known, resolution = series.noise_sd is not None, resolution_for(series, scaling)
+    return make_prior(name, x, y, settings.noise, known_noise=known, resolution=resolution)
 
 
 def starting_capacity(rows: int) -> int:

@@ -13,6 +13,9 @@ from jaxbayes.models.curves._posterior import Posterior
 LASTING_ROWS = 3
 # An edge has cancelled when less than this share of it is left.
 LASTING_SHARE = 0.25
+# A jump can be seen if it is this share of the smooth changes, or this many usual changes of y.
+VISIBLE_SHARE, VISIBLE_CHANGES = 0.01, 3
+_RANGE_POINTS = 256
 
 
 class Edges(NamedTuple):
@@ -37,6 +40,20 @@ def find_jumps(posterior: Posterior, x: np.ndarray, noise_sd: float) -> np.ndarr
             interval = np.quantile(group.location, [0.5, 0.05, 0.95])
             jumps.append((*interval, group.size.sum() / draws, draws / posterior.size))
     return np.array(sorted(jumps)).reshape(-1, 5)
+
+
+def least_visible_size(
+    posterior: Posterior, x: np.ndarray, y: np.ndarray, jumps: np.ndarray
+) -> float:
+    """Below this size an edge may only be a correction to a trend that the kernels fit badly.
+
+    The smooth changes leave out jumps and narrow peaks, so that those hide no small step.
+    """
+    points = x[np.linspace(0, len(x) - 1, _RANGE_POINTS).astype(int)]
+    location, _, _, size, probability = jumps.T
+    steps = (points[:, None] > location) @ (size * probability)
+    smooth_range = np.ptp(np.quantile(posterior.rough_mean(points) - steps, [0.05, 0.95]))
+    return float(min(VISIBLE_SHARE * smooth_range, VISIBLE_CHANGES * np.median(np.abs(np.diff(y)))))
 
 
 def lasting_edges(posterior: Posterior, x: np.ndarray) -> Edges:

@@ -10,9 +10,18 @@ from matplotlib.figure import Figure
 
 from jaxbayes.io._figures import BLUE, axes_or_new, finished
 from jaxbayes.models.curves._data import Series
+from jaxbayes.models.curves._result import Result
 
 _GRID_POINTS = 1024
 _JUMP = "#c4501b"
+# Its white ground keeps the lines of jumps out of its text.
+_LEGEND: dict[str, Any] = {
+    "edgecolor": "none",
+    "framealpha": 0.9,
+    "fontsize": "small",
+    "handlelength": 1.2,
+    "columnspacing": 1.0,
+}
 
 
 Band = tuple[np.ndarray, np.ndarray]
@@ -26,7 +35,7 @@ def plotted_x(series: Series) -> Any:
 
 
 def plot_curve(
-    series: Series,
+    result: Result,
     x_new: Any,
     mean: np.ndarray,
     of_curves: Band,
@@ -35,7 +44,7 @@ def plot_curve(
     ax: Axes | None,
 ) -> Figure:
     """The data, with the mean and the two 90% bands at `x_new`, and the jumps."""
-    ax = axes_or_new(ax, (10, 4.5))
+    ax, series = axes_or_new(ax, (10, 4.5)), result.series
     unit, rows = series.x_unit, len(series.x)
 
     def placed(values: Any) -> Any:
@@ -45,8 +54,11 @@ def plot_curve(
     dot = np.clip(60 / np.sqrt(rows), 1, 4)
     ax.plot(placed(unit.restore(series.x)), series.y, ".", ms=dot, color="0.3", label="data")
     bands = (of_new_data, 0.12, "90% of new data"), (of_curves, 0.35, "90% of curves")
+    # One huge noise_sd must not flatten the picture.
+    reach = 3 * max(np.ptp(series.y), np.median(np.diff(of_new_data, axis=0)))
     for band, alpha, label in bands:
-        ax.fill_between(placed(x_new), *band, color=BLUE, alpha=alpha, lw=0, label=label)
+        shown = np.clip(band, series.y.min() - reach, series.y.max() + reach)
+        ax.fill_between(placed(x_new), *shown, color=BLUE, alpha=alpha, lw=0, label=label)
     ax.plot(placed(x_new), mean, color=BLUE, lw=1.4, label="mean")
 
     fade = min(1, 3 / np.sqrt(max(len(jumps), 1)))
@@ -67,5 +79,18 @@ def plot_curve(
     ax.set_xlabel(series.x_label + " (seconds)" * (unit.kind == "durations"), parse_math=False)
     ax.set_ylabel(series.y_label, parse_math=False)
     ax.margins(x=0.01)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
-    return finished(ax)
+    _add_legend(ax)
+    return finished(ax, result.warnings)
+
+
+def _add_legend(ax: Axes) -> None:
+    """Within the axes, clear of any title, in room that is made for it above the data."""
+    for columns in 5, 3, 2, 1:
+        legend = ax.legend(loc="upper left", ncols=columns, **_LEGEND)
+        box = legend.get_window_extent()
+        if box.width < ax.bbox.width:
+            break
+    share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5)
+    bottom, top = ax.dataLim.intervaly
+    ax.update_datalim([(0, top + (top - bottom) * share / (1 - share))], updatex=False)
+    ax.autoscale_view()

@@ -21,9 +21,14 @@ class CurveSummary(Summary):
         return f"Curve of {self['y']} against {self['x']}: {self._rows_in_words()}, {noise} noise"
 
     def _findings(self) -> list[Part]:
-        if not self["jumps"]:
-            return ["No jump has a probability of 0.5 or more."]
-        return [_jump_listing(self["jumps"])]
+        parts: list[Part] = [_jump_listing(self["jumps"])] if self["jumps"] else []
+        if count := self.get("smaller_jumps"):
+            other = "other " * bool(parts)
+            parts.append(
+                f"No {other}jump of {self['min_size']:.3g} or more has a probability of 0.5 or "
+                f"more. Set min_size to 0 to list {count} smaller one{'s' * (count > 1)}."
+            )
+        return parts or ["No jump has a probability of 0.5 or more."]
 
     def _run(self) -> list[Part]:
         sampler, table = self["sampler"], self["diagnostics"]

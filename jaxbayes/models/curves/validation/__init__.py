@@ -1,0 +1,1 @@
+"""Checks of a series before its fit, and of the model against it afterwards."""
