@@ -9,6 +9,7 @@ from benchmarks.curves.accuracy import quiet_fit
 from scipy.signal import lfilter
 
 import jaxbayes as jb
+from jaxbayes.models.curves.validation._model_checks import scatters_like_counts
 
 X = np.arange(120.0)
 LATE = X >= 60
@@ -104,6 +105,16 @@ def test_the_cures_of_a_changing_spread_work():
 def test_a_season_is_found_on_a_steep_trend():
     y = rng().normal(1000 * np.sin(X / 40) + 2 * np.sin(2 * np.pi * X / 6), 0.5)
     assert "period of about 6 " in warnings_of(variational(X, y))
+
+
+@pytest.mark.quick
+def test_counts_are_told_from_rounded_measurements_without_a_curve():
+    def found(make):
+        return sum(scatters_like_counts(1.0 * make(np.random.default_rng(i))) for i in range(20))
+
+    assert found(FAULTS["small counts"]) >= 18
+    assert found(lambda rng: rng.normal(10 + 3 * LATE).round()) <= 1
+    assert found(lambda rng: rng.normal(5 + 100 * (X % 40 < 2), 0.7).round()) <= 1
 
 
 def test_steps_without_noise_are_neither_binary_nor_below_zero():

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import ndimage, stats
 
 from jaxbayes.checks._response import goes_below_zero, is_binary, is_small_count
 from jaxbayes.checks._season import MOST_PHASES, Season, find_season
@@ -115,13 +115,22 @@ def _response_warning(residuals: Residuals) -> str | None:
             "unreliable. Fit the share of each group of 20 or more neighbouring rows instead."
         )
     fitted = residuals.scaling.user_y(residuals.smooth_mean)
-    if is_small_count(y, fitted):
+    if is_small_count(y, fitted) or scatters_like_counts(y):
         return (
             "y looks like small counts, whose noise is skewed and uneven, so the "
             "bands and jumps are unreliable. Fit sqrt(y + 3/8), whose noise is nearly even, or "
             "add up neighbouring rows."
         )
     return None
+
+
+def scatters_like_counts(y: np.ndarray) -> bool:
+    """Judged without the curve, which may hide the scatter by giving high counts features."""
+    if not is_small_count(y, ndimage.median_filter(y, 9, mode="mirror")):
+        return False
+    # A few real peaks would pass that too. The roots of counts have a variance of a quarter, and
+    # as above half of it will do, which makes their changes' sd a half.
+    return bool(np.median(np.abs(np.diff(np.sqrt(y + 3 / 8)))) > stats.norm.ppf(0.75) / 2)
 
 
 def _overstated_noise_warning(residuals: Residuals) -> str | None:
