@@ -78,7 +78,8 @@ def test_rates_over_twenty_seeds(name, options):
 
 def test_a_season_is_given_in_days_and_its_cure_is_no_longer_run():
     days, y = pd.date_range("2024", periods=120), rng().normal(LATE + 2 * SEASON, 0.3)
-    given = warnings_of(quiet_fit(days, y, thin=4))
+    # So short that the chains disagree whatever the rounding.
+    given = warnings_of(quiet_fit(days, y, warmup=200, draws=100, thin=1))
     assert "period of about 12 days" in given
     assert "The chains disagree" in given
     assert "thin" not in given
