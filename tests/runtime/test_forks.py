@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 
+SAVED_CURVE = Path(__file__).parents[1] / "saved" / "curve-v2.jaxbayes"
 PRELUDE = """
 import os, signal, subprocess, sys, warnings
 import numpy as np
@@ -49,14 +51,16 @@ in_child("curves", lambda: jb.fit_curves(x[:, 1], [y, y]))
 in_child("selection", lambda: jb.select_variables(x, y))
 in_child("deconvolution", lambda: jb.deconvolve(y, error_sd=0.1))
 in_child("density", lambda: jb.fit_density_regression(x, y))
+in_child("summary", lambda: jb.load(sys.argv[2]).summary())
 in_child("between", lambda: in_child("grandchild", lambda: jb.fit_curve(x[:, 1], y)))
 in_child("numpy", lambda: jb.load(sys.argv[1]).predict(x).shape)
 print("subprocess", subprocess.call([sys.executable, "-c", ""], preexec_fn=lambda: None))
 print("parent", sum(use_jax()))
 """
-    refused = "curve", "curves", "selection", "deconvolution", "density", "grandchild"
+    refused = "curve", "curves", "selection", "deconvolution", "density", "summary", "grandchild"
     working = {"before": "4", "between": "None", "numpy": "(60,)", "subprocess": "0", "parent": "4"}
-    assert outcomes_of(program, tmp_path / "fit") == dict.fromkeys(refused, "refused") | working
+    found = outcomes_of(program, tmp_path / "fit", SAVED_CURVE)
+    assert found == dict.fromkeys(refused, "refused") | working
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")

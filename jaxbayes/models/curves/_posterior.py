@@ -14,6 +14,7 @@ from jaxbayes.infer import Padded
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
 from jaxbayes.models.curves._precision import arithmetic
 from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.runtime._forks import check_not_forked
 
 # Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
 _BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
@@ -48,6 +49,7 @@ class Posterior:
 
     def curves(self, x: np.ndarray, every: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Stretches of x with the curves on them, as (draw, point), so memory stays bounded."""
+        check_not_forked()
         counts = self.traces["n_features"].ravel()
         starts, counts = (np.cumsum(counts) - counts)[::every], counts[::every]
         blocks = [
@@ -73,6 +75,7 @@ class Posterior:
 
     def feature_values(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """What feature `rows[i]` adds to its curve at `x[i]`."""
+        check_not_forked()
         values = [np.zeros(0)]
         for first in range(0, len(rows), _BLOCK_PAIRS):
             part = slice(first, first + _BLOCK_PAIRS)
