@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxbayes.models.density_regression._fit import DensityRegressionFit
     from jaxbayes.models.selection._api import select_variables
     from jaxbayes.models.selection._fit import SelectionFit
+    from jaxbayes.ppl._export import to_arviz
     from jaxbayes.ppl._features import features
     from jaxbayes.ppl._plain import as_model
     from jaxbayes.ppl._priors import levy_curve, spike_and_slab
@@ -60,6 +61,7 @@ __all__ = [
     "spike_and_slab",
     "summarise_features",
     "svi",
+    "to_arviz",
 ]
 
 # Imported on first use, so that the command line can answer --help without loading JAX.
@@ -85,6 +87,7 @@ _HOMES = {
     "spike_and_slab": "jaxbayes.ppl._priors",
     "summarise_features": "jaxbayes.ppl._summary",
     "svi": "jaxbayes.ppl._svi",
+    "to_arviz": "jaxbayes.ppl._export",
 }
 
 sys.meta_path.append(MovedModules())

@@ -183,6 +183,30 @@ def hmc_util(name: str) -> Any:
     return _require(f"numpyro.infer.hmc_util.{name}", "for NUTS")
 
 
+def release_loops(is_stale: Callable[[Any], bool]) -> None:
+    """Drop the compiled loops that NumPyro keeps from past runs of the kernels that are stale.
+
+    It keeps each for good, though no later run can use it, and at a few hundred memory mappings
+    each they reach Linux's limit. If its caches have moved, this does nothing.
+    """
+    with suppress(*_CHANGED):
+        bodies = _require("numpyro.util.fori_collect", "to free memory")._cache
+        for key in list(bodies):
+            if is_stale(getattr(key[0], "keywords", {}).get("sampler")):
+                bodies.pop(key, None)
+    with suppress(*_CHANGED):
+        loop = _require("numpyro.util._fori_collect_loop", "to free memory")
+        jitted: Any = jax.jit(loop, static_argnums=(0, 1), donate_argnums=3)
+        jitted.clear_cache()
+
+
+def mask_of(masked: Any) -> Any:
+    """The booleans of a `MaskedDistribution`."""
+    if not hasattr(masked, "_mask"):
+        raise _missing("numpyro.distributions.MaskedDistribution._mask", "to read a masked site")
+    return masked._mask
+
+
 def is_single_key(key: Array) -> bool:
     """False for a key for each chain. Either may be typed, or else raw integers."""
     return key.ndim == (0 if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else 1)

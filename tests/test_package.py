@@ -26,7 +26,7 @@ def test_released_names_are_still_there():
         jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel RJMCMC "
         "SelectionFit Wavelet as_model deconvolve features fit_curve fit_curves "
         "fit_density_regression join_cluster levy_curve load select_variables smc "
-        "spike_and_slab summarise_features svi",
+        "spike_and_slab summarise_features svi to_arviz",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
         estimators: "CurveRegressor DensityRegressor SelectionRegressor",

@@ -75,7 +75,7 @@ def tempered_smc(
     def step(key: Array, state: State) -> tuple[State, Info]:
         reached = state.inverse_temperature
         if inverse_temperatures is None:
-            power = _farthest(state, ess_share)
+            power = next_power(state.log_weights, state.log_ratios, reached, ess_share)
         else:
             ladder = jnp.asarray(inverse_temperatures, reached.dtype)
             power = jnp.where(ladder > reached, ladder, 1).min()
@@ -150,14 +150,15 @@ def _scaled(factor: Array, log_ratios: Array) -> Array:
     return jnp.where(factor > 0, factor * log_ratios, 0)
 
 
-def _farthest(state: State, ess_share: float) -> Float[Array, ""]:
+def next_power(
+    log_weights: Array, log_ratios: Array, reached: Array, ess_share: ArrayLike
+) -> Float[Array, ""]:
     """The inverse temperature at which the effective size just falls below its share, or 1."""
-    reached, wanted = state.inverse_temperature, ess_share * len(state.log_weights)
+    wanted = ess_share * len(log_weights)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        log_weights = state.log_weights + _scaled(middle - reached, state.log_ratios)
-        enough = effective_size(log_weights) >= wanted
+        enough = effective_size(log_weights + _scaled(middle - reached, log_ratios)) >= wanted
         return choose(enough, (middle, bracket[1]), (bracket[0], middle))
 
     return lax.fori_loop(0, _BISECTIONS, halve, (reached, jnp.ones_like(reached)))[1]

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Bool, Float
 from numpyro import distributions as dist
+from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy import special
 
@@ -43,8 +44,30 @@ def features(name: str, count: dist.Distribution, capacity: int) -> Iterator[Boo
             f"{name!r} has shape {jnp.shape(active)} and not ({capacity},). A block of features "
             "cannot lie inside a plate or another block, and takes one draw at a time."
         )
-    with numpyro.plate(slots, int(capacity)):
+    with numpyro.plate(slots, int(capacity)), _SlotsLast(name, int(capacity)):
         yield jnp.asarray(active, bool)
+
+
+class _SlotsLast(handlers.Messenger):
+    """Looks at a site before the plate does, whose error for a clash of shapes names nothing."""
+
+    def __init__(self, block: str, capacity: int) -> None:
+        super().__init__()
+        self.block, self.capacity = block, capacity
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] != "sample":
+            return
+        batch, draws = msg["fn"].batch_shape, tuple(msg["kwargs"].get("sample_shape", ()))
+        if (*draws, *batch)[-1:] in ((), (1,), (self.capacity,)):
+            return
+        if batch:
+            raise InputError(
+                f"The site {msg['name']!r} has the batch shape {batch}, but its last axis must be "
+                f"the {self.capacity} slots of {self.block!r}. To give each slot a vector, use "
+                f".to_event({len(batch)})."
+            )
+        msg["kwargs"]["sample_shape"] = (*draws, 1)
 
 
 class Subset(dist.Distribution):

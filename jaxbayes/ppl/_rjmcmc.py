@@ -1,6 +1,7 @@
 """`RJMCMC`: reversible jump as a NumPyro kernel."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,16 +12,28 @@ from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxbayes._compat import evaluate_now, is_single_key
-from jaxbayes._errors import InputError, check_choice, check_integer, in_brief
+from jaxbayes._compat import evaluate_now, is_single_key, release_loops
+from jaxbayes._errors import InputError, check_choice, check_integer, in_brief, warn
 from jaxbayes.ppl._chain import MASKS, Chain, State
-from jaxbayes.ppl._summary import Blocks, blocks_of, warn_of_lost_priors
+from jaxbayes.ppl._summary import Blocks, blocks_of, warn_of_count_priors
 from jaxbayes.ppl.moves._sweep import Sweep
+from jaxbayes.ppl.target._checks import Findings, check_model
 from jaxbayes.ppl.target._density import Target
 from jaxbayes.ppl.target._layout import Position
-from jaxbayes.ppl.target._start import check_model, near_zero
+from jaxbayes.ppl.target._read import read_target
+from jaxbayes.runtime._forks import check_not_forked
 
 _DEPTH, _MOST_WALKERS = 8, 3
+
+
+@dataclass
+class _Prepared:
+    """A model with its arguments. It is kept, since NumPyro starts each sequential chain afresh."""
+
+    identity: list
+    target: Target
+    checked: bool = False
+    chain: Chain | None = None
 
 
 class RJMCMC(MCMCKernel):
@@ -30,13 +43,16 @@ class RJMCMC(MCMCKernel):
         model: A NumPyro model.
         sweeps: Passes over all the sites for each draw.
         others: How continuous sites outside the blocks move: by "nuts" or a random "walk". "auto"
-            walks if they hold at most three numbers, or if the model has no gradient.
+            walks if they hold at most three numbers, or if the model has no usable gradient.
         birth: Distributions that propose these sites of a new feature, in place of their priors.
         inverse_temperatures: Falling from 1, for parallel tempering of the likelihood.
     """
 
     sample_field = "z"
-    default_fields = ("z", "diverging")
+    default_fields = ("z", "diverging", "total_log_likelihood")
+    # Kernels that were pickled without these get them from here.
+    _findings = Findings()
+    _outer: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -53,7 +69,7 @@ class RJMCMC(MCMCKernel):
         self._birth, self._powers = _read_birth(birth), _read_ladder(inverse_temperatures)
         self._warmup = 0
         self._blocks: Blocks | None = None
-        self._prepared: tuple[list, Chain] | None = None
+        self._prepared: _Prepared | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_prepared": None}
@@ -66,15 +82,16 @@ class RJMCMC(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict,
     ) -> State:
+        check_not_forked()
         self._warmup = num_warmup
-        chain, single = self._chain(model_args, model_kwargs), is_single_key(rng_key)
-        given = _read_given(chain.target, init_params or {}, () if single else (len(rng_key),))
-        if not chain.checked:
-            first = given if single else {name: a[0] for name, a in given.items()}
-            check_model(chain.target, partial(near_zero, given=first))
-            self._blocks, chain.checked = evaluate_now(partial(blocks_of, chain.target)), True
-            warn_of_lost_priors(self._blocks or {})
-        return (chain.start if single else jax.vmap(chain.start))(rng_key, given)
+        prepared, single = self._prepare(model_args, model_kwargs), is_single_key(rng_key)
+        given = _read_given(prepared.target, init_params or {}, () if single else (len(rng_key),))
+        if not prepared.checked:
+            release_loops(lambda kernel: isinstance(kernel, RJMCMC))
+            self._check(prepared.target, given if single else {n: a[0] for n, a in given.items()})
+            prepared.checked, prepared.chain = True, None
+        start = self._chain(model_args, model_kwargs).start
+        return (start if single else jax.vmap(start))(rng_key, given)
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict) -> State:
         step = self._chain(model_args, model_kwargs).step
@@ -87,20 +104,40 @@ class RJMCMC(MCMCKernel):
         masks = jax.device_get(state.z[MASKS])
         return ", ".join(f"{name} {mask.sum()} of {mask.size}" for name, mask in masks.items())
 
+    def _check(self, target: Target, given: Position) -> None:
+        self._findings = check_model(target, given, needs_gradient=self._prefers_nuts(target))
+        self._blocks = evaluate_now(partial(blocks_of, target))
+        self._outer = tuple(site.name for site in target.outer.sites)
+        warn_of_count_priors(self._blocks or {})
+        if immobile := self._findings.immobile:
+            warn(
+                f"No one number of {in_brief(immobile)} can change by itself, so the chain will "
+                "not move it. Write it with sites that are free of each other, or as a Multinomial."
+            )
+
+    def _prefers_nuts(self, target: Target) -> bool:
+        if self._others != "auto":
+            return self._others == "nuts"
+        return int((~target.outer.discrete).sum()) > _MOST_WALKERS and target.differentiable
+
     def _chain(self, args: tuple, kwargs: dict | None) -> Chain:
-        """It is kept, since NumPyro starts each sequential chain afresh."""
+        prepared = self._prepare(args, kwargs)
+        if prepared.chain is None:
+            uses_nuts = self._prefers_nuts(prepared.target) and not self._findings.nan_gradient
+            sweep = Sweep(prepared.target, _DEPTH * uses_nuts, self._birth)
+            rounds = self._findings.rounds
+            prepared.chain = Chain(sweep, self._sweeps, self._powers, self._warmup, rounds)
+        return prepared.chain
+
+    def _prepare(self, args: tuple, kwargs: dict | None) -> _Prepared:
         parts, structure = jax.tree.flatten((args, kwargs or {}))
         identity = [structure, jnp.result_type(float), self._warmup, *map(id, parts)]
-        if self._prepared is None or self._prepared[0] != identity:
-            target = Target(self.model, args, kwargs or {})
+        if self._prepared is None or self._prepared.identity != identity:
+            target = read_target(self.model, args, kwargs or {})
             if unknown := [name for name in self._birth if not target.homes.get(name)]:
                 raise InputError(f"birth names {in_brief(unknown)}, which no block holds.")
-            few = np.count_nonzero(~target.outer.discrete) <= _MOST_WALKERS
-            chosen = self._others != "auto"
-            walks = self._others == "walk" if chosen else few or not target.differentiable
-            sweep = Sweep(target, 0 if walks else _DEPTH, self._birth)
-            self._prepared = identity, Chain(sweep, self._sweeps, self._powers, self._warmup)
-        return self._prepared[1]
+            self._prepared = _Prepared(identity, target)
+        return self._prepared
 
 
 def _read_birth(birth: Any) -> dict[str, dist.Distribution]:

@@ -7,23 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbayes._errors import InputError, central_shares, in_brief, warn
+from jaxbayes.ppl._convergence import columns_of, diagnose
 from jaxbayes.ppl.target._density import Target
 from jaxbayes.ppl.target._layout import Group
 
 _BINDING_SHARE, _LOST_SHARE = 0.01, 0.15
+_LOG_NEGLIGIBLE = -30
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Block:
-    """It is `cut_off` if its count's prior goes on past the capacity, with a share `lost` there."""
+    """It is `cut_off` if its count's prior goes on past the capacity, with a share `lost` there.
+
+    It `has_gaps` if that prior rules out a count between two that it allows.
+    """
 
     group: Group = field(metadata={"static": True})
     cut_off: Bool[Array, ""]
     lost: Float[Array, ""]
+    has_gaps: Bool[ArrayLike, ""] = False
 
 
 Blocks = dict[str, Block]
@@ -34,18 +40,29 @@ def blocks_of(target: Target) -> Blocks:
     blocks = {}
     for name, group in target.blocks.items():
         beyond = target.log_counts(target.blank, name, 10 * group.capacity)[group.capacity + 1 :]
-        blocks[name] = Block(group, jnp.isfinite(beyond).any(), jnp.exp(beyond).sum())
+        allowed = target.log_counts(target.blank, name) > _LOG_NEGLIGIBLE
+        has_gaps = jnp.diff(jnp.pad(allowed, 1)).sum() > 2
+        blocks[name] = Block(group, jnp.isfinite(beyond).any(), jnp.exp(beyond).sum(), has_gaps)
     return blocks
 
 
-def warn_of_lost_priors(blocks: Blocks) -> None:
-    """For a block whose capacity cuts off much of its count's prior."""
+def warn_of_count_priors(blocks: Blocks) -> None:
+    """For a block whose capacity cuts off much of its count's prior, or whose prior has gaps."""
     for name, block in blocks.items():
+        if block.has_gaps:
+            warn(_gaps_warning(name))
         if block.lost > _LOST_SHARE:
             warn(
                 f"{block.lost:.0%} of the prior of {name!r} lies past its {block.group.capacity} "
                 "slots, and is cut off. Raise its capacity."
             )
+
+
+def _gaps_warning(name: str) -> str:
+    return (
+        f"The prior of the count of {name!r} has gaps, which a chain cannot cross, since the count "
+        "moves by one at a time. Use smc, or a prior without gaps."
+    )
 
 
 def capacity_warnings(blocks: Blocks, samples: dict[str, Any]) -> dict[str, Any]:
@@ -68,20 +85,32 @@ class FeatureSummary:
         inclusion: Each slot's probability of being active.
         draws: A row for each active slot of each draw, and a column for each number in it.
         sites: The mean, sd and interval of each of those columns.
+        diagnostics: R-hat and ESS of each block's count, the log-likelihood and the outer sites.
+        warnings: The reasons to doubt the draws.
     """
 
     counts: pd.Series
     inclusion: pd.Series
     draws: pd.DataFrame
     sites: pd.DataFrame
+    diagnostics: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """False if there is a reason to doubt the draws."""
+        return not self.warnings
 
     def __repr__(self) -> str:
         seen = ", ".join(f"{j} ({p:.1%})" for j, p in self.counts.items() if p >= 0.0005)
-        return f"Number of features: {seen}\n\n{self.sites.to_string(float_format='%.4g')}"
+        parts = [f"Number of features: {seen}", self.sites.to_string(float_format="%.4g")]
+        if (diagnostics := getattr(self, "diagnostics", None)) is not None:
+            parts.append(diagnostics.to_string(float_format="%.4g", max_rows=20))
+        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def summarise_features(run: Any, name: str | None = None, *, prob: float = 0.9) -> FeatureSummary:
-    """Summarise a block's active slots, and warn if its capacity binds.
+    """Summarise a block's active slots, and warn if there is a reason to doubt the draws.
 
     Args:
         run: An `MCMC` that has run with `RJMCMC`, or the result of `smc`.
@@ -96,15 +125,25 @@ def summarise_features(run: Any, name: str | None = None, *, prob: float = 0.9) 
     if name is None or name not in blocks:
         raise InputError(f"name must be one of the blocks {in_brief(blocks)}; got {name!r}.")
     samples = jax.device_get(run.get_samples() if hasattr(run, "sampler") else run.samples)
-    for warning, holds in capacity_warnings({name: blocks[name]}, samples).items():
-        if holds:
-            warn(warning)
+    binding = capacity_warnings({name: blocks[name]}, samples)
+    warnings = [warning for warning, holds in binding.items() if holds]
+    if hasattr(run, "sampler"):
+        diagnostics, doubts = diagnose(
+            run.sampler, run.get_samples(True), run.get_extra_fields(True)
+        )
+        warnings += [*doubts, *(_gaps_warning(each) for each in blocks if blocks[each].has_gaps)]
+    else:
+        diagnostics = pd.Series(run._ess, dtype=float).to_frame("ess")
+        if not (run.converged or warnings):
+            warnings.append("smc did not converge. Raise `particles` or `max_sweeps`.")
+    for warning in warnings:
+        warn(warning)
 
-    active, columns = samples[name], {}
+    active = samples[name]
+    columns: dict[str, np.ndarray] = {}
     for site in blocks[name].group.sites:
         values = np.moveaxis(samples[site.name], 1 + site.axis, 1)[active]
-        for index in np.ndindex(values.shape[1:]):
-            columns[site.name + (str(list(index)) if index else "")] = values[:, *index]
+        columns.update(columns_of(site.name, values, 1))
     draws = pd.DataFrame(
         columns, pd.MultiIndex.from_arrays(active.nonzero(), names=["draw", "slot"])
     )
@@ -115,4 +154,6 @@ def summarise_features(run: Any, name: str | None = None, *, prob: float = 0.9) 
         pd.Series(active.mean(0), name="probability").rename_axis("slot"),
         draws,
         pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}),
+        diagnostics,
+        tuple(warnings),
     )

@@ -18,16 +18,17 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.svi import SVIState
 
 from jaxbayes._compat import is_traced, unused_copy
-from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, warn
+from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, in_brief, warn
 from jaxbayes.infer._engine import Engine
 from jaxbayes.infer._restarts import step_restarts
 from jaxbayes.ppl._devices import Devices, on_local_devices
-from jaxbayes.ppl._features import subset_of
-from jaxbayes.ppl.target._layout import first_trace
+from jaxbayes.ppl._guides import check_guide, discrete_sites, refuse_discrete, without_gradient
+from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.placement._devices import shard_batch
 
 _LEARNING_RATE, _JITTER, _FINAL_DRAWS = 0.1, 2.0, 1000
 _ANNEALED_SHARE, _FIRST_POWER = 0.4, 0.01
+_MOST_SKIPPED = 0.5
 
 
 class SVIResult(NamedTuple):
@@ -44,6 +45,14 @@ class Descent(NamedTuple):
     state: SVIState
     loss: Float[Array, ""]
     steps: Array
+
+
+class Doubts(NamedTuple):
+    """Of the best restart. `unfitted` is by parameter."""
+
+    stalled: Array
+    rising: Array
+    unfitted: dict[str, Array]
 
 
 def svi(
@@ -82,11 +91,15 @@ def svi(
         raise InputError(
             f"optimiser must come from optax, as optax.adam(0.01) does; got {optimiser!r}."
         )
-    _refuse_blocks(partial(model, *args, **kwargs))
+    check_not_forked()
+    discrete = discrete_sites(partial(model, *args, **kwargs))
+    if isinstance(guide, AutoGuide):
+        refuse_discrete(discrete)
     if is_traced((args, kwargs)):
         guide = unused_copy(guide)
     base, key = SVI(model, guide, optimiser, Trace_ELBO()), jax.random.key(seed)
     first = base.init(key, *args, **kwargs)
+    check_guide(partial(guide, *args, **kwargs), base.get_params(first), discrete)
 
     def update(key: Array, descent: Descent) -> tuple[Descent, Array]:
         tempered = copy.copy(base)
@@ -109,20 +122,34 @@ def svi(
         ends, losses = lax.scan(lambda s, key: step(key, s), jax.vmap(engine.init)(states), keys)
         return ends.state, jax.vmap(final_elbo)(ends.state), -losses.T
 
-    def run(key: Array, devices: Devices) -> tuple[dict[str, Array], Array, Array]:
+    def run(key: Array, devices: Devices) -> tuple[dict[str, Array], Array, Doubts]:
         keys = jax.random.split(key, restarts + steps)
         starts = jnp.arange(restarts), _starts(base, first, keys[:restarts], args, kwargs)
         ends, elbos, traces = shard_batch(partial(descend, keys[restarts:]), devices)(*starts)
         best = jnp.argmax(jnp.where(jnp.isfinite(elbos), elbos, -jnp.inf))
         params = base.get_params(jax.tree.map(lambda a: a[best], ends))
-        return params, elbos, jnp.isfinite(elbos[best]) & ~_rising(traces[best])
+        # NumPyro skips a step whose loss or gradient is not finite, and gives its loss as NaN.
+        stalled = jnp.isnan(traces[best, steps // 2 :]).mean() > _MOST_SKIPPED
+        unfitted = without_gradient(partial(guide, *args, **kwargs), params)
+        return params, elbos, Doubts(stalled, _rising(traces[best]), unfitted)
 
-    params, elbos, converged = on_local_devices(run, jax.random.fold_in(key, 1))
+    params, elbos, doubts = on_local_devices(run, jax.random.fold_in(key, 1))
+    converged = jnp.isfinite(elbos).any() & ~jnp.array(jax.tree.leaves(doubts)).any()
     if is_traced(elbos):
         return SVIResult(params, elbos, converged)
     if not np.isfinite(elbos).any():
         raise InputError("No restart has a finite ELBO. Check the data and the guide's supports.")
-    if not converged:
+    if unfitted := [name for name, holds in doubts.unfitted.items() if holds]:
+        warn(
+            f"No gradient passes from the guide's draws to {in_brief(unfitted)}, so svi cannot fit "
+            "it. Use a guide without such a parameter, or use RJMCMC or smc."
+        )
+    if doubts.stalled:
+        warn(
+            "Most steps were skipped, since the ELBO or its gradient was NaN. The usual cause is a "
+            "NaN or an infinity in the unused side of a jnp.where. Replace such values first."
+        )
+    elif doubts.rising:
         warn("The best restart's ELBO was still rising. Raise `steps`, or standardise the data.")
     return SVIResult(params, np.asarray(elbos), bool(converged))
 
@@ -183,14 +210,3 @@ def _rising(elbos: Float[Array, " steps"]) -> Array:
     before, after = elbos[-2 * quarter : -quarter], elbos[-quarter:]
     error = jnp.sqrt((jnp.nanvar(before) + jnp.nanvar(after)) / quarter)
     return jnp.nanmedian(after) - jnp.nanmedian(before) > 1 + 4 * error
-
-
-def _refuse_blocks(model: Callable[[], Any]) -> None:
-    def visit() -> None:
-        for name, message in first_trace(model).items():
-            if subset_of(message.get("fn")) is not None:
-                raise InputError(
-                    f"svi cannot fit the block of features {name!r}. Use RJMCMC or smc."
-                )
-
-    jax.eval_shape(visit)

@@ -52,8 +52,7 @@ def propose_births(
     noise = memory.widths * ~block.discrete[:, None] * jax.random.normal(noise_key, centres.shape)
     matrix = jnp.where(learned, centres + noise, block.pack(drawn))
 
-    terms = target.terms(all_on | block.unpack(matrix), proposals)
-    log_given = sum((terms[site.name] for site in block.sites), jnp.zeros(active.shape))
+    log_given = target.log_redraw(all_on | block.unpack(matrix), block, proposals)
     log_proposal = jnp.logaddexp(
         np.log1p(-_LEARNED_SHARE) + jnp.where(jnp.isnan(log_given), -jnp.inf, log_given),
         np.log(_LEARNED_SHARE) + _log_learned(memory, block.discrete, matrix),

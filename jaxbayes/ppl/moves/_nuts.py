@@ -27,6 +27,15 @@ class Transition(NamedTuple):
     diverging: Bool[Array, ""]
 
 
+@jax.custom_vjp
+def _no_nan_gradient(x: Array) -> Array:
+    """Leapfrog steps are valid under any force. With 0 for NaN they cross what would stop them."""
+    return x
+
+
+_no_nan_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isnan(g), 0, g),))
+
+
 def nuts(
     target: Target,
     group: Group,
@@ -40,8 +49,9 @@ def nuts(
     start = group.pack(position)[:, 0]
 
     def at(z: Array) -> Position:
-        shift = metric.root @ z if metric.root.ndim == 2 else metric.root * z
-        return position | group.unpack((start + shift)[:, None])
+        root = metric.root
+        shift = jnp.matmul(root, z, precision="highest") if root.ndim == 2 else root * z
+        return position | group.unpack(_no_nan_gradient(start + shift)[:, None])
 
     kinetic = hmc_util("euclidean_kinetic_energy")
     momentum_key, tree_key = jax.random.split(key)

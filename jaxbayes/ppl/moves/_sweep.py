@@ -1,5 +1,6 @@
 """One pass over all of a model's latent sites, and the tuning that it learns from many."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,10 @@ class BlockTuning(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Each block's tuning, the step sizes of the other sites that walk, and NUTS's metric."""
+    """Each block's tuning, and the step sizes of the other sites that walk.
+
+    The `metric` is that of the continuous outer sites, whether they walk or move by NUTS.
+    """
 
     blocks: dict[str, BlockTuning]
     log_sizes: Float[Array, "coordinates 1"]
@@ -56,13 +60,24 @@ class Sweep:
 
     def __init__(self, target: Target, depth: int, birth: Proposals) -> None:
         self.target, self._depth, self._birth = target, depth, birth
-        self.smooth = target.outer.only(lambda site: depth > 0 and not site.discrete)
-        self._walking = target.outer.only(lambda site: site not in self.smooth.sites)
+        self.continuous = target.outer.only(lambda site: not site.discrete)
+        self.uses_nuts = depth > 0 and bool(self.continuous.sites)
+        self._walking = target.outer.only(lambda site: site.discrete or not self.uses_nuts)
 
     def __call__(
-        self, tuning: Tuning, key: Array, position: Position, power: Array, tuned: ArrayLike = False
+        self,
+        tuning: Tuning,
+        key: Array,
+        position: Position,
+        power: Array,
+        tuned: ArrayLike = False,
+        metric_at: Callable[[Position], Metric] | None = None,
     ) -> tuple[Position, AdaptationStatistics]:
-        """Idle slots and leaves are left stale, for `Target.complete`."""
+        """Idle slots and leaves are left stale, for `Target.complete`.
+
+        Args:
+            metric_at: NUTS's metric in place of the tuning's. It may read only discrete sites.
+        """
         target = self.target
         *block_keys, walk_key, nuts_key = jax.random.split(key, len(target.blocks) + 2)
         blocks, transition = {}, Transition(jnp.ones(()), jnp.array(False))
@@ -70,12 +85,14 @@ class Sweep:
             position, blocks[name] = self._move_block(
                 block, tuning.blocks[name], block_key, position, power, tuned
             )
+        root = tuning.metric.root if tuning.metric.root.ndim == 2 and not self.uses_nuts else None
         position, walk_statistics = walk(
-            target, self._walking, tuning.log_sizes, walk_key, position, power
+            target, self._walking, tuning.log_sizes, walk_key, position, power, root
         )
-        if self.smooth.sites:
+        if self.uses_nuts:
+            metric = metric_at(position) if metric_at else tuning.metric
             position, transition = nuts(
-                target, self.smooth, self._depth, tuning.metric, nuts_key, position, power
+                target, self.continuous, self._depth, metric, nuts_key, position, power
             )
         return position, AdaptationStatistics(blocks, walk_statistics, transition)
 
@@ -93,7 +110,7 @@ class Sweep:
                 log_sizes(block), jnp.array(-1.0, float), _births.memory_of(examples)
             )
 
-        metric = Metric(jnp.array(0.5, float), jnp.ones(len(self.smooth.discrete)))
+        metric = Metric(jnp.array(0.5, float), jnp.ones(len(self.continuous.discrete)))
         blocks = {name: of_block(block) for name, block in self.target.blocks.items()}
         return Tuning(blocks, log_sizes(self._walking), metric)
 

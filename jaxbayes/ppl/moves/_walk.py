@@ -1,12 +1,13 @@
 """Metropolis steps on each coordinate of each active slot in turn."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbayes._compat import partial_eval
 from jaxbayes.ppl.moves._jumps import active_slots
@@ -32,14 +33,25 @@ def walk(
     key: Array,
     position: Position,
     power: Float[Array, ""],
+    root: Float[Array, "continuous continuous"] | None = None,
 ) -> tuple[Position, WalkStatistics]:
-    """The new position, and how often each step size was accepted."""
+    """The new position, and how often each step size was accepted.
+
+    With a lower triangular `root` of the continuous coordinates' covariance, a step in one of them
+    takes the later ones along, each by its regression on that one.
+    """
     matrix, width = group.pack(position), len(group.discrete)
     if not width:
         return position, WalkStatistics(matrix, matrix)
     active = jnp.ones(1, bool) if group.name is None else position[group.name]
     steps, log_uniforms, own = _draw_steps(key, log_sizes, group.discrete)
     order, count = active_slots(active)
+    partners = _draw_partners(jax.random.fold_in(key, 1), group)
+    continuous = np.flatnonzero(~group.discrete)
+    slopes = None
+    if root is not None:
+        below = jnp.tril(root / jnp.diag(root), -1)
+        slopes = jnp.zeros((width, len(continuous))).at[continuous].set(below.T)
     places = jnp.arange(matrix.size).reshape(matrix.shape)
     score = partial_eval(
         lambda a: target.density(position | group.unpack(a)).tempered(power), matrix
@@ -49,7 +61,12 @@ def walk(
         matrix, old, accepted = state
         place = index % width * group.capacity + order[index // width]
         here = places == place
-        moved = jnp.where(here, matrix + steps, matrix)
+        moved, step = jnp.where(here, matrix + steps, matrix), steps.ravel()[place]
+        if partners is not None:
+            moved -= jnp.where(places == partners.ravel()[place], step, 0)
+        if slopes is not None:
+            # Borrowed steps keep to the axes, in case the covariance misleads.
+            moved = moved.at[continuous, 0].add(own[index, 0] * step * slopes[index])
         new = score(moved)
         accept = log_uniforms.ravel()[place] < new - old
         return (
@@ -74,5 +91,18 @@ def _draw_steps(
     own, lenders = borrow > _BORROWING, (lender * log_sizes.shape[1]).astype(int)
     borrowed = jnp.take_along_axis(log_sizes, lenders, 1, mode="clip") + 4 * (scatter - 0.5)
     sizes, signs = jnp.exp(jnp.where(own, log_sizes, borrowed)), jnp.where(side < 0.5, -1, 1)
-    lengths = jnp.where(discrete[:, None], 1 + jnp.floor(sizes * length), sizes * (0.5 + length))
+    # Whole steps are not tuned, so their lengths are log-uniform, to suit any scale.
+    lengths = jnp.where(discrete[:, None], jnp.floor((1 + sizes) ** length), sizes * (0.5 + length))
     return signs * lengths, jnp.log1p(-accept), own & ~discrete[:, None]
+
+
+def _draw_partners(key: Array, group: Group) -> Int[Array, "coordinates slots"] | None:
+    """For each count of a fixed total, the place of another that loses what it gains. Else -1."""
+    if not any(site.fixed_total for site in group.sites):
+        return None
+    sizes = [math.prod(site.shape) for site in group.sites]
+    lengths = np.repeat([s.shape[-1] if s.fixed_total else 1 for s in group.sites], sizes)[:, None]
+    within = np.concatenate([np.arange(size) for size in sizes])[:, None] % lengths
+    shifts = jax.random.randint(key, (len(lengths), group.capacity), 1, np.maximum(lengths, 2))
+    rows = np.arange(len(lengths))[:, None] - within + (within + shifts) % lengths
+    return jnp.where(lengths > 1, rows * group.capacity + np.arange(group.capacity), -1)

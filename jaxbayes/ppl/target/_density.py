@@ -1,5 +1,6 @@
 """A NumPyro model as a log-density over positions, in which idle slots are integrated out."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from numpyro import handlers
 from jaxbayes._compat import eval_provenance
 from jaxbayes._errors import InputError
 from jaxbayes.ppl._features import subset_of
-from jaxbayes.ppl.target._layout import Position, read_layout, transform_of
+from jaxbayes.ppl.target._laws import counted_elements, has_mask, is_delta, unmasked
+from jaxbayes.ppl.target._layout import Group, Position, read_layout, transform_of
 
 Message = dict[str, Any]
 Proposals = Mapping[str, dist.Distribution]
@@ -34,15 +36,21 @@ class Density(NamedTuple):
 
 
 class Target:
-    """`leaves` are the latent sites on which nothing depends, such as data that was not given.
+    """A model with its arguments.
 
-    They are integrated out too, since a sampler would be held back by them.
+    Attributes:
+        leaves: The latent sites on which nothing depends, such as data that was not given. They
+            are integrated out too, since a sampler would be held back by them.
+        plain_priors: For each masked site, whether its mask is ignored. `read_target` sets it.
     """
 
     def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
         if not callable(model):
             raise InputError(f"model must be a NumPyro model, which is a function; got {model!r}.")
         self._model = partial(model, *args, **kwargs)
+        self.plain_priors: Mapping[str, ArrayLike] = {}
+        self._from_prior = False
+        self._log_bias: Callable[[Position], ArrayLike] | None = None
         self.blocks, outer = read_layout(self._model)
         groups = outer, *self.blocks.values()
         self.sites = {site.name: site for group in groups for site in group.sites}
@@ -52,8 +60,17 @@ class Target:
             self.blank |= group.unpack(np.zeros((len(group.discrete), group.capacity)))
         sources = eval_provenance(lambda **position: self.terms(position), **self.blank)
         used = {source for name in sources for source in sources[name] - {name}}
-        self.leaves = {site.name for site in outer.sites} - used
+        self.leaves = {s.name for s in outer.sites if s.has_sample and not s.scaled} - used
         self.outer = outer.only(lambda site: site.name not in self.leaves)
+
+    def from_prior(self, log_bias: Callable[[Position], ArrayLike] | None = None) -> "Target":
+        """The same density, split so that its prior is what `redraw` samples, times a bias.
+
+        Whatever masks and scales add to a latent site's term then counts as likelihood.
+        """
+        target = copy.copy(self)
+        target._from_prior, target._log_bias = True, log_bias
+        return target
 
     @cached_property
     def differentiable(self) -> bool:
@@ -65,35 +82,62 @@ class Target:
         return True
 
     def density(self, position: Position, without: str | None = None) -> Density:
+        """`without` names a block, and leaves out the plain prior of its booleans."""
         log_prior = log_likelihood = jnp.zeros(())
-        for name, term in self.counted_terms(position).items():
+        for name, message in self._samples(position).items():
+            if name in self.leaves:
+                continue
+            term = self._counted(name, position, self._term(message, position)).sum()
             if name not in position:
-                log_likelihood += term.sum()
-            elif name != without:
-                log_prior += term.sum()
+                log_likelihood += term
+                continue
+            altered = message["scale"] is not None or has_mask(message["fn"])
+            if altered and (self._from_prior or name == without):
+                plain = self._counted(name, position, self._plain_term(message, position)).sum()
+                if self._from_prior:
+                    log_likelihood += term - plain
+                else:
+                    log_prior += term - plain
+                term = plain
+            if name != without:
+                log_prior += term
+        if self._log_bias:
+            log_prior += self._log_bias(position)
         return Density(log_prior, log_likelihood)
 
     def counted_terms(self, position: Position) -> dict[str, Array]:
         return {
-            name: jnp.where(position[home], term, 0) if (home := self.homes.get(name)) else term
+            name: self._counted(name, position, term)
             for name, term in self.terms(position).items()
             if name not in self.leaves
         }
 
-    def terms(self, position: Position, proposals: Proposals | None = None) -> dict[str, Array]:
-        """Log densities by site, and in a block by slot. `proposals` replace their priors."""
-        return {
-            name: self._term(message, position, (proposals or {}).get(name))
-            for name, message in self._trace(position).items()
-            if message["type"] == "sample"
-        }
+    def terms(self, position: Position) -> dict[str, Array]:
+        """Log densities by site, and in a block by slot."""
+        return {name: self._term(each, position) for name, each in self._samples(position).items()}
+
+    def log_redraw(self, position: Position, block: Group, proposals: Proposals) -> Array:
+        """For each slot, the log density with which `redraw` gives its values."""
+        trace = self._trace(position)
+        terms = (
+            self._plain_term(trace[site.name], position, proposals.get(site.name))
+            for site in block.sites
+        )
+        return sum(terms, jnp.zeros(block.capacity))
+
+    def counted_elements(self, position: Position, name: str) -> Bool[Array, "..."]:
+        """Those of a site that no mask hides, in the shape of its position."""
+        free = self._in_place(name, position[name])
+        counted = jnp.broadcast_to(counted_elements(self._trace(position)[name]["fn"]), free.shape)
+        return jnp.moveaxis(counted, axis, 0) if (axis := self.sites[name].axis) else counted
 
     def values(self, position: Position) -> dict[str, Array]:
         """Of the latent and deterministic sites, as the model sees them."""
         return {
             name: message["value"]
             for name, message in self._trace(position).items()
-            if name in position or message["type"] == "deterministic"
+            if message["type"] == "deterministic"
+            or (message["type"] == "sample" and not message["is_observed"])
         }
 
     def log_counts(self, position: Position, block: str, beyond: int = 0) -> Float[Array, " J"]:
@@ -114,7 +158,7 @@ class Target:
             name, old = message["name"], self._value_of(position, message)
             if old is None or name not in chosen:
                 return old
-            if name not in self.sites or self.sites[name].axis is None:
+            if name in self.blocks or chosen[name] is True:
                 return None
             law = _stand_in(message, (proposals or {}).get(name))
             new = law.sample(message["kwargs"]["rng_key"], message["kwargs"]["sample_shape"])
@@ -136,10 +180,15 @@ class Target:
         placed = handlers.substitute(self._model, substitute_fn=partial(self._value_of, position))
         return handlers.trace(placed).get_trace()
 
+    def _samples(self, position: Position) -> dict[str, Message]:
+        return {name: m for name, m in self._trace(position).items() if m["type"] == "sample"}
+
     def _value_of(self, position: Position, message: Message) -> Array | None:
-        name = message["name"]
-        if message["type"] != "sample" or name not in position:
+        if message["type"] != "sample" or message["is_observed"]:
             return None
+        if (name := message["name"]) not in position:
+            law, shape = message["fn"], message["kwargs"]["sample_shape"]
+            return law.sample(jax.random.key(0), shape) if is_delta(law) else None
         if name in self.blocks:
             return jnp.asarray(position[name])
         # Otherwise XLA may repeat the transform for each row of the data.
@@ -155,13 +204,34 @@ class Target:
         free, axis = transform_of(message).inv(message["value"]), self.sites[name].axis
         return jnp.moveaxis(free, axis, 0) if axis else free
 
-    def _term(self, message: Message, position: Position, law: dist.Distribution | None) -> Array:
-        name, value, law = message["name"], message["value"], _stand_in(message, law)
-        term = law.log_prob(value) * (1 if message["scale"] is None else message["scale"])
+    def _counted(self, name: str, position: Position, term: Array) -> Array:
+        return jnp.where(position[home], term, 0) if (home := self.homes.get(name)) else term
+
+    def _term(self, message: Message, position: Position) -> Array:
+        law, value = message["fn"], message["value"]
+        term = law.log_prob(value)
+        if (name := message["name"]) in self.plain_priors:
+            term = jnp.where(self.plain_priors[name], unmasked(law).log_prob(value), term)
+        scale = 1 if message["scale"] is None else message["scale"]
+        return self._unconstrained(message, position, scale * term)
+
+    def _plain_term(
+        self, message: Message, position: Position, proposal: dist.Distribution | None = None
+    ) -> Array:
+        """With no mask or scale, since draws ignore those."""
+        law, value = unmasked(_stand_in(message, proposal)), message["value"]
+        term = law.log_prob(value)
+        if proposal is not None:
+            term = jnp.where(law.support(value), term, -jnp.inf)
+        return self._unconstrained(message, position, term)
+
+    def _unconstrained(self, message: Message, position: Position, term: Array) -> Array:
+        """A latent site's term with its Jacobian, summed within each slot."""
+        name, value = message["name"], message["value"]
         if name not in self.sites:
             return jnp.asarray(term, float)
-        if self.sites[name].discrete or law is not message["fn"]:
-            term = jnp.where(law.support(value), term, -jnp.inf)
+        if self.sites[name].discrete:
+            term = jnp.where(message["fn"].support(value), term, -jnp.inf)
         free, axis = self._in_place(name, position[name]), self.sites[name].axis
         parts = term, transform_of(message).log_abs_det_jacobian(free, value)
         return jnp.add(*(jnp.sum(a, [i for i in range(a.ndim) if i != axis], float) for a in parts))

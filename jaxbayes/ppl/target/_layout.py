@@ -16,6 +16,7 @@ from numpyro.infer import init_to_feasible
 
 from jaxbayes._errors import InputError
 from jaxbayes.ppl._features import subset_of
+from jaxbayes.ppl.target._laws import has_fixed_total, has_mask, has_sample, is_delta
 
 # Each block's booleans, and each other site's unconstrained values with the slots first.
 Position = dict[str, Any]
@@ -29,6 +30,10 @@ class Site(NamedTuple):
     dtype: np.dtype
     discrete: bool
     axis: int | None
+    has_sample: bool = True
+    masked: bool = False
+    scaled: bool = False
+    fixed_total: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ def read_layout(model: Callable[[], Any]) -> tuple[dict[str, Group], Group]:
                 if message["is_observed"]:
                     raise InputError(f"The block {name!r} is conditioned on. Make it a plate.")
                 capacities[name], sites[name] = len(message["value"]), []
-            elif not message["is_observed"]:
+            elif not (message["is_observed"] or is_delta(message["fn"])):
                 block, site = _read_site(message, {f"{each}_slots": each for each in capacities})
                 sites[block].append(site)
 
@@ -89,7 +94,16 @@ def read_layout(model: Callable[[], Any]) -> tuple[dict[str, Group], Group]:
 
 def first_trace(model: Callable[[], Any]) -> dict[str, dict[str, Any]]:
     """At values that need no draws, since a prior may be improper."""
-    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
+
+    def value_of(message: dict[str, Any]) -> Array | None:
+        if message["type"] != "sample" or message["is_observed"] or is_delta(law := message["fn"]):
+            return None
+        if law.support.is_discrete and not has_sample(law):
+            zeros = jnp.zeros(law.shape(message["kwargs"]["sample_shape"]), int)
+            return law.support.feasible_like(zeros)
+        return init_to_feasible(message)
+
+    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=value_of)
     return handlers.trace(started).get_trace()
 
 
@@ -111,4 +125,12 @@ def _read_site(message: dict[str, Any], plates: dict[str, str]) -> tuple[str | N
             axis, block = len(law.batch_shape) + frame.dim, plates[frame.name]
             del shape[axis]
     dtype = free.dtype if law.support.is_discrete else jnp.result_type(float)
-    return block, Site(name, tuple(shape), dtype, law.support.is_discrete, axis)
+    traits = has_sample(law), has_mask(law), message["scale"] is not None, has_fixed_total(law)
+    site = Site(name, tuple(shape), dtype, law.support.is_discrete, axis, *traits)
+    if block and not site.has_sample:
+        raise InputError(
+            f"The site {name!r} of the block {block!r} is improper or has no `sample` method, and "
+            "new features are drawn from their priors. Give it a prior that can be sampled, and "
+            "add the difference for the active slots with numpyro.factor."
+        )
+    return block, site
