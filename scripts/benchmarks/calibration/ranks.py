@@ -7,6 +7,8 @@ If the truth is drawn from the prior and the draws are from the posterior, each 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 
 class Replicate(NamedTuple):
@@ -21,3 +23,13 @@ def rank(truth: float, draws: np.ndarray, rng: np.random.Generator) -> float:
     draws = np.ravel(draws)
     below, tied = np.sum(draws < truth), np.sum(draws == truth)
     return float((below + rng.uniform() * (tied + 1)) / (len(draws) + 1))
+
+
+def uniformity(ranks: pd.Series) -> pd.Series:
+    """The share that 90% intervals cover, and a p-value for uniform ranks.
+
+    Kolmogorov's test sees a shift. Applied to the distance from the middle, it sees intervals that
+    are too narrow or too wide. The p-value is twice the lesser of the two.
+    """
+    tests = (stats.kstest(each, "uniform").pvalue for each in (ranks, np.abs(2 * ranks - 1)))
+    return pd.Series({"covered": ranks.between(0.05, 0.95).mean(), "p": min(1, 2 * min(tests))})
