@@ -21,6 +21,8 @@ _ROWS_PER_DEGREE = 4
 _FIRST_REACH, _MOST_NEIGHBOURS = 3, 24
 # Twice the log odds at which the search for a better window stops.
 _DECISIVE = 30
+# Averaged over the windows, decisive evidence is still above this.
+_CERTAIN = 20
 
 
 class Rows(NamedTuple):
@@ -44,14 +46,15 @@ def capped_by_evidence(jumps: np.ndarray, result: Result) -> np.ndarray:
     gaps = np.searchsorted(result.posterior.rounded(rows.x), jumps[:, 0])
     likely = np.unique(gaps[jumps[:, -1] >= 0.5])
     evidence = np.array([step_evidence(rows, gap, likely[likely != gap]) for gap in gaps])
-    support = np.where(evidence < _DECISIVE, special.expit(evidence / 2), 1)
+    support = np.where(evidence < _CERTAIN, special.expit(evidence / 2), 1)
     return np.column_stack([jumps[:, :-1], np.minimum(jumps[:, -1], support)])
 
 
 def step_evidence(rows: Rows, gap: int, others: np.ndarray) -> float:
     """Twice the log odds of a step before row `gap`, given steps at `others`.
 
-    It is the most that any window gives, or infinite if no polynomial fits even the narrowest.
+    The odds are averaged over the windows, since the best of several favours a step by chance. They
+    are infinite if no polynomial fits even the narrowest.
     """
     found, reach = list[float](), _FIRST_REACH
     while reach < 2 * len(rows.x) and max(found, default=0) < _DECISIVE:
@@ -64,7 +67,7 @@ def step_evidence(rows: Rows, gap: int, others: np.ndarray) -> float:
         elif reach > 4 * _FIRST_REACH:
             break
         reach += reach // 2 + 1
-    return max(found, default=np.inf)
+    return float(2 * special.logsumexp(np.divide(found, 2), b=1 / len(found))) if found else np.inf
 
 
 def _window_evidence(rows: Rows, window: slice, gap: int, others: np.ndarray) -> float | None:
