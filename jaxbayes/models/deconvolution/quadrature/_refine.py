@@ -177,6 +177,8 @@ def _walker(candidate: Candidate, capacity: int) -> Walker:
     # The Hessian holds only nearby, so no step is much longer than a component is wide.
     limits = units / np.column_stack([np.ones(size), sds, np.full(size, 0.5)]).reshape(-1, 1)
     values, vectors = np.linalg.eigh(np.linalg.inv(covariance) + limits.T @ limits)
+    # When the scales lie far apart, rounding can take the least of them below 0.
+    values = np.maximum(values, 1e-15 * values.max())
     root = np.zeros((3 * capacity, 3 * capacity))
     root[: 3 * size, : 3 * size] = units @ vectors / np.sqrt(values) @ vectors.T
     point = np.zeros((capacity, 3))

@@ -113,9 +113,12 @@ def _ascend(
         counts = end.position.factors.counts[end.position.factors.active]
         score = float(end.objective + np.log(special.perm(len(problem.slots), len(counts))))
         if counts.min() >= _LEAST_KEPT_COUNT:
-            candidates.append(
-                Candidate(end.position, float(end.objective), score, bool(end.settled))
-            )
+            position, settled = end.position, bool(end.settled)
+            if not np.isfinite(position.curvature).all():
+                # It stopped because its derivatives overflowed, and not at an optimum.
+                position = position._replace(curvature=np.eye(len(position.curvature)))
+                settled = False
+            candidates.append(Candidate(position, float(end.objective), score, settled))
     return candidates
 
 
