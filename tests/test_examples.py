@@ -59,6 +59,7 @@ def test_every_example_is_checked():
 
 
 @example("README.md")
+@pytest.mark.filterwarnings("error::jaxbayes.FitWarning")
 def test_the_readme(page):
     (jumps,), (counts,) = page.printed
     assert_one_jump(jumps, (5.9, 6.1), 2)
