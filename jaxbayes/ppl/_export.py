@@ -32,7 +32,7 @@ def to_arviz(run: Any) -> Any:
         draws[name] = values.astype(np.int8) if values.dtype == bool else values
     for name in blocks:
         if (count := f"{name}_count") not in draws.data_vars:
-            draws[count] = ("chain", "draw"), draws[name].to_numpy().sum(-1)
+            draws[count] = draws[name].sum(draws[name].dims[-1])
     return data
 
 

@@ -34,6 +34,7 @@ def mcmc():
     return mcmc
 
 
+@pytest.mark.quick
 def test_a_sound_run_has_arvizs_diagnostics_and_no_warning(mcmc):
     summary, data = jb.summarise_features(mcmc), jb.to_arviz(mcmc)
     assert summary.converged
