@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from jaxbayes.checks._extremes import describe_extremes, extreme_rows
+from jaxbayes.checks._extremes import NINES, describe_extremes, extreme_rows, is_nines
 from jaxbayes.io._cases import MIN_ROWS, Cases
 
 _SAMPLE_ROWS, _BLOCK_COLUMNS = 1000, 1024
 # Half the gaps that `extreme_rows` asks for, since a sample's median is not the column's.
 _GAP, _GAP_FOR_NINES = 50, 2.5
-_NINES = 10.0 ** np.arange(2, 16) - 1
 # The chance that some column of a table with heavy tails is taken for one with a fill code.
 _FALSE_ALARMS = 0.005
 # The values that a tail is estimated from, and the lightest tail that is believed.
@@ -57,12 +56,12 @@ def _suspects(x: np.ndarray) -> list[int]:
         middle = halves[:, (len(sample) - 1) // 2, None]
         distances = np.sort(np.abs(np.hstack([halves, ends[part] / 2]) - middle))
         outer = distances[:, 2 * len(sample) // 5 :]
-        gaps = np.where(np.isin(np.abs(ends[part]), _NINES).any(1), _GAP_FOR_NINES, _GAP)
+        gaps = np.where(is_nines(ends[part]).any(1), _GAP_FOR_NINES, _GAP)
         parted = (outer[:, 1:] / gaps[:, None] > outer[:, :-1]) & (outer[:, :-1] > 0)
         # The sample of a sparse column may hold none of its ordinary values.
         unseen = (distances[:, -4] == 0) & (distances[:, -1] > 0) & (not whole)
         # Where a code is in most rows, it is the median, and the ordinary values are all far.
-        coded = (np.abs(middle[:, 0]) >= _NINES[0] / 2) & (distances[:, len(sample) // 3] == 0)
+        coded = (np.abs(middle[:, 0]) >= NINES[0] / 2) & (distances[:, len(sample) // 3] == 0)
         suspects += (first + np.flatnonzero(parted.any(1) | unseen | coded)).tolist()
     return suspects
 
@@ -81,7 +80,7 @@ def _code_in_most_rows(values: np.ndarray) -> np.ndarray:
     rows, rest = np.flatnonzero(values == code), np.unique(values[values != code])
     if 2 * len(rows) <= len(values) or len(rest) < 2:
         return rows[:0]
-    gap = 2 * (_GAP_FOR_NINES if abs(code) in _NINES else _GAP)
+    gap = 2 * (_GAP_FOR_NINES if is_nines(code) else _GAP)
     return rows if abs(code) / gap > np.abs(rest).max() else rows[:0]
 
 
@@ -100,7 +99,7 @@ def stand_apart(values: np.ndarray, rows: np.ndarray, tries: int) -> bool:
     gap = np.log(distances[rows].min()) - tail[-1]
     # No tail is taken to be heavier than Cauchy's squared, whose index is 2.
     chance = min((1 + gap / (count * index)) ** -count, np.exp(-gap / 2))
-    if np.isin(np.abs(values[rows]), _NINES).all():
+    if is_nines(values[rows]).all():
         chance *= _NINES_BY_CHANCE
     return bool(chance * tries < _FALSE_ALARMS)
 

@@ -6,10 +6,15 @@ import numpy as np
 _GAP = 100
 # A run of nines, such as -999, is seldom a measurement, so a smaller gap is enough.
 _GAP_FOR_NINES = 5
-_NINES = 10.0 ** np.arange(2, 16) - 1
+NINES = 10.0 ** np.arange(2, 16) - 1
 # The tails of a peak without noise fall through gap after gap, down to nothing.
 _WIDEST_BULK = 1e6
 _FEWEST_IN_BULK = 3
+
+
+def is_nines(values: np.ndarray | float) -> np.ndarray:
+    """Whether each is a run of nines of either sign, such as 99 or -9999."""
+    return np.isin(np.abs(values), NINES)
 
 
 def extreme_rows(values: np.ndarray) -> np.ndarray:
@@ -28,7 +33,7 @@ def extreme_rows(values: np.ndarray) -> np.ndarray:
     order = np.argsort(distances)
     distances, ties = distances[order], np.count_nonzero(distances == 0)
     firsts = np.arange(max(len(column) // 2 + 1, int(ties) + _FEWEST_IN_BULK), len(column))
-    gaps = np.where(np.isin(np.abs(column[order[firsts]]), _NINES), _GAP_FOR_NINES, _GAP)
+    gaps = np.where(is_nines(column[order[firsts]]), _GAP_FOR_NINES, _GAP)
     for first in firsts[distances[firsts] / gaps > distances[firsts - 1]]:
         has_scale = distances[first - 1] / _WIDEST_BULK < np.median(distances[ties:first])
         if has_scale and len(np.unique(column[order[first:]])) <= max(5, len(column) // 100):

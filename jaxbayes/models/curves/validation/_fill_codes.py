@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from jaxbayes.checks._extremes import describe_extremes, extreme_rows
+from jaxbayes.checks._extremes import describe_extremes, extreme_rows, is_nines
 from jaxbayes.models.curves._data import MIN_POINTS, Series
 
 # In ranges of the other rows. Nearer than these, a value may be real and does the fit little harm.
@@ -33,7 +33,7 @@ def _without_codes_in_x(series: Series) -> Series:
     rows = extreme_rows(series.x)
     if not len(rows) or np.ptp(np.delete(series.x, rows)) == 0:
         return series
-    rows = rows[_is_nines(series.x[rows]) | (_distance(series.x, rows) > _FARTHEST_ALONE)]
+    rows = rows[is_nines(series.x[rows]) | (_distance(series.x, rows) > _FARTHEST_ALONE)]
     return _left_out(series, "x", rows)
 
 
@@ -44,7 +44,7 @@ def _without_codes_in_y(series: Series) -> Series:
     values, distance = series.y[rows], _distance(series.y, rows)
     # Measurements seldom repeat exactly, unless as zeros, and a real peak seldom holds one row.
     kinds, kind, counts = np.unique(values, return_inverse=True, return_counts=True)
-    coded = _is_nines(values) | (counts[kind] > 1) | (distance > _FARTHEST_IN_PEAK)
+    coded = is_nines(values) | (counts[kind] > 1) | (distance > _FARTHEST_IN_PEAK)
     # Rounded measurements do repeat, but then with other values close by.
     close = np.diff(kinds / 2) <= np.ptp(np.delete(series.y, rows)) / 2
     coded &= (values != 0) & ~(np.r_[False, close] | np.r_[close, False])[kind]
@@ -61,7 +61,7 @@ def _without_common_codes(series: Series, name: str) -> Series:
             continue
         distance = _distance(column, rows)[0]
         # A design may well have its last x at 999.
-        nines = name == "y" and abs(value) >= 999 and _is_nines(value)
+        nines = name == "y" and abs(value) >= 999 and is_nines(value)
         repeated = len(rows) > 1 and _FARTHEST_ALONE < distance < np.inf
         if repeated or (nines and distance > _NEAREST_NINES):
             series = _left_out(series, name, rows)
@@ -91,7 +91,7 @@ def _without_huge_sds(series: Series) -> Series:
     if (sd := series.noise_sd) is None:
         return series
     usual = np.quantile(sd, 0.1, method="lower")
-    huge = (sd / _LARGEST_SD > np.ptp(series.y)) | (_is_nines(sd) & (sd >= 999))
+    huge = (sd / _LARGEST_SD > np.ptp(series.y)) | (is_nines(sd) & (sd >= 999))
     return _left_out(series, "noise_sd", np.flatnonzero(huge & (sd / _FARTHEST_ALONE > usual)))
 
 
@@ -109,10 +109,6 @@ def _without_tiny_sds(series: Series) -> Series:
     )
     noise_sd = np.maximum(series.noise_sd, least)
     return replace(series, noise_sd=noise_sd, warnings=(*series.warnings, warning))
-
-
-def _is_nines(values: np.ndarray | float) -> np.ndarray:
-    return np.isin(np.abs(values), 10.0 ** np.arange(2, 16) - 1)
 
 
 def _distance(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
