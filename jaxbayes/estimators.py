@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 import jaxbayes
+import jaxbayes.io._libraries  # It must come first. See io/_imports.py.
 from jaxbayes._errors import InputError, check_probability
 from jaxbayes.io._predictors import as_table
 

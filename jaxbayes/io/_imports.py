@@ -3,8 +3,8 @@
 JAX, SciPy and Matplotlib import their own modules in circles. If two threads enter such a circle at
 different points, Python avoids the deadlock by handing one of them a half-imported module.
 
-A pickle imports a fit's files directly, without the lock below. So each package that uses JAX first
-imports `jaxbayes.infer`, where every thread waits until one has loaded JAX whole.
+A pickle imports a fit's files directly, without the lock below. So each package of such files first
+imports `_libraries.py`, where every thread waits until one has loaded those libraries whole.
 """
 
 import importlib
@@ -19,8 +19,8 @@ _lock = threading.RLock()
 @contextmanager
 def importing() -> Iterator[None]:
     """One thread at a time imports inside this. No module that is imported so may itself use it."""
-    # Users import this one directly, without the lock. So wait for it here, holding nothing.
-    importlib.import_module("jaxbayes.infer")
+    # Pickles import this one without the lock. So wait for it here, holding nothing.
+    importlib.import_module("jaxbayes.io._libraries")
     with _lock:
         yield
 

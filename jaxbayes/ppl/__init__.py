@@ -1,3 +1,3 @@
 """The NumPyro face: blocks of features, and engines that run NumPyro models."""
 
-import jaxbayes.infer  # noqa: F401  (It must come first. See io/_imports.py.)
+import jaxbayes.io._libraries  # noqa: F401  (It must come first. See io/_imports.py.)

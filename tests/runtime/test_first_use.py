@@ -26,6 +26,19 @@ sys.setswitchinterval(1e-4)
 with ThreadPoolExecutor(len(items)) as pool:
     print(*pool.map(at_once, items))
 """
+LATE_IMPORTS = """
+import importlib, pkgutil, sys
+import jaxbayes.io._libraries
+
+before = set(sys.modules)
+import jaxbayes.models, jaxbayes.ppl
+for package in jaxbayes.models, jaxbayes.ppl:
+    for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
+        if not module.name.endswith("._plot"):  # No pickle names these.
+            importlib.import_module(module.name)
+expected = {"jaxbayes", *sys.stdlib_module_names}
+print(*(name for name in set(sys.modules) - before if name.split(".")[0] not in expected))
+"""
 
 
 def results_of(use, items):
@@ -37,6 +50,14 @@ def results_of(use, items):
 
 def test_every_public_name_can_be_asked_for_at_once():
     assert results_of("getattr(jb, item).__name__", jb.__all__) == jb.__all__
+
+
+@pytest.mark.quick
+def test_no_library_is_left_for_threads_to_import_side_by_side():
+    """The next test meets such a race only now and then. This one finds its cause every time."""
+    run = subprocess.run([sys.executable, "-c", LATE_IMPORTS], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.split() == []
 
 
 @pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")

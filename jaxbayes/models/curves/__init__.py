@@ -1,3 +1,3 @@
 """Curves with jumps: a random number of kernel features (Lee 2018, chapter 2)."""
 
-import jaxbayes.infer  # noqa: F401  (It must come first. See io/_imports.py.)
+import jaxbayes.io._libraries  # noqa: F401  (It must come first. See io/_imports.py.)

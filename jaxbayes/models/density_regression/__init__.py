@@ -1,3 +1,3 @@
 """Density regression: a mixture of linear experts, with weights that depend on x."""
 
-import jaxbayes.infer  # noqa: F401  (It must come first. See io/_imports.py.)
+import jaxbayes.io._libraries  # noqa: F401  (It must come first. See io/_imports.py.)
