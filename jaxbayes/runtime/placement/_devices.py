@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxbayes.io._memory import total_memory
 from jaxbayes.runtime._trees import padded_rows, row_count
 
 # The mesh axis along which independent chains, particles or restarts lie.
@@ -25,6 +26,15 @@ def local_devices() -> tuple[jax.Device, ...]:
 
 def is_cpu(devices: Sequence[jax.Device]) -> bool:
     return devices[0].platform == "cpu"
+
+
+def device_memory() -> float:
+    """The bytes that one local device may allocate: the host's, if it reports no limit of its own.
+
+    This is the limit and not what is free now, so that sizes derived from it are repeatable.
+    """
+    statistics = local_devices()[0].memory_stats() or {}
+    return float(statistics.get("bytes_limit") or total_memory())
 
 
 def usable_cores() -> int:
