@@ -1,4 +1,4 @@
-"""Makes an environment for this checkout, then runs the example, tests, linters or a GPU check.
+"""Makes an environment for this checkout, then runs the example, tests, linters or a GPU task.
 
 It needs only Python 3.11 or later. Each version of Python gets its own .venv-X.Y folder.
 """
@@ -13,7 +13,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv-{}.{}".format(*sys.version_info)
-PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+# What compiles for a GPU without one. It is pinned, since the estimate reads XLA's dumps.
+GPU_COMPILER = [
+    *(f"{name}==0.10.2" for name in ("jax", "jaxlib", "jax-cuda12-pjrt", "jax-cuda12-plugin")),
+    "nvidia-cuda-nvcc-cu12==12.9.86",
+]
 
 EXPORT_NILE = """
 from statsmodels.datasets import nile
@@ -21,21 +25,24 @@ nile.load_pandas().data.astype(int).to_csv("results/nile.csv", index=False)
 """
 
 
-def call(program: str, *arguments: str) -> None:
-    if status := subprocess.call([str(PROGRAMS / program), *arguments], cwd=ROOT):
+def call(program: str, *arguments: str, environment: Path = ENVIRONMENT) -> None:
+    path = environment / ("Scripts" if os.name == "nt" else "bin") / program
+    if status := subprocess.call([str(path), *arguments], cwd=ROOT):
         sys.exit(status)
 
 
-def install(extra: str) -> None:
-    """Install the checkout with an extra, unless it is there for this pyproject.toml already."""
-    stamp = ENVIRONMENT / f"installed-{extra}"
-    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+def install(extra: str, *others: str, environment: Path = ENVIRONMENT) -> None:
+    """Install the checkout with an extra, and the `others`, unless they are there already."""
+    stamp = environment / f"installed-{extra}"
+    wanted = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT) + " ".join(others).encode()
+    digest = hashlib.sha256(wanted).hexdigest()
     if stamp.exists() and stamp.read_text() == digest:
         return
-    print(f"Installing jaxbayes[{extra}] into {ENVIRONMENT.name} ...", file=sys.stderr)
-    if not any(ENVIRONMENT.glob("installed-*")):
-        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    call("python", "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]")
+    print(f"Installing jaxbayes[{extra}] into {environment.name} ...", file=sys.stderr)
+    if not any(environment.glob("installed-*")):
+        venv.create(environment, with_pip=True, symlinks=os.name != "nt")
+    pip = "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]", *others
+    call("python", *pip, environment=environment)
     stamp.write_text(digest)
 
 
@@ -81,8 +88,22 @@ def gpu(arguments: list[str]) -> None:
         call("python", "scripts/benchmarks/device_speed.py")
 
 
+def gpu_cost(arguments: list[str]) -> None:
+    """In an environment of its own, since the CUDA plugin would change what the tests run on."""
+    if sys.platform != "linux":
+        sys.exit("gpu-cost needs JAX's CUDA plugin, which is made for Linux only.")
+    environment = ENVIRONMENT.with_name(f"{ENVIRONMENT.name}-gpu-cost")
+    install("examples", *GPU_COMPILER, environment=environment)
+    os.environ.update(PYTHONPATH=str(ROOT / "scripts"), JAX_PLATFORMS="cpu")
+    # Flags and a precision that were set for other work would change the programs.
+    for name in "XLA_FLAGS", "JAX_ENABLE_X64", "JAX_DEFAULT_MATMUL_PRECISION":
+        os.environ.pop(name, None)
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    call("python", "-m", "gpu_cost", *arguments, environment=environment)
+
+
 def main() -> None:
-    tasks = {task.__name__: task for task in (example, test, lint, gpu)}
+    tasks = {task.__name__.replace("_", "-"): task for task in (example, test, lint, gpu, gpu_cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the task")
