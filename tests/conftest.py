@@ -67,10 +67,10 @@ def room_to_compile():
     if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 25_000:
         import jax
 
-        from jaxbayes.runtime.placement import _sharded, _threads
+        from jaxbayes.runtime.placement import _accelerator, _sharded, _threads
 
-        _threads._program.cache_clear()
-        _sharded._program.cache_clear()
+        for layout in _accelerator, _sharded, _threads:
+            layout._program.cache_clear()
         jax.clear_caches()
         gc.collect()
 

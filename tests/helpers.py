@@ -1,7 +1,7 @@
 import itertools
 import logging
+import sys
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from unittest import mock
 
 import jax
@@ -9,17 +9,18 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from jaxbayes import _load  # noqa: F401
 from jaxbayes.infer._shards import ROWS
 from jaxbayes.runtime import _plans
-from jaxbayes.runtime._advance import advance
+from jaxbayes.runtime._advance import CHUNK_DRAWS, Steps
 from jaxbayes.runtime._ascents import starting_states
 from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._jobs import Job
+from jaxbayes.runtime._lockstep import Common, Each
 from jaxbayes.runtime._restarts import Batch
 from jaxbayes.runtime._trees import padded_rows, stack
-from jaxbayes.runtime.placement import _layout, _sharded, _slices
+from jaxbayes.runtime.placement import _accelerator, _devices, _layout, _slices
 from jaxbayes.runtime.placement._devices import CHAINS
-from jaxbayes.runtime.placement._sharded import Common, Each, over_chunks
 
 BRIEF = {"warmup": 200, "draws": 100, "thin": 1, "chains": 2}
 
@@ -65,10 +66,13 @@ def lowered(sampler, problem, state, by_rows=False):
         problem = problem._replace(blocks=padded_rows(problem.blocks, 8))
         rest = jax.tree.map(lambda _: whole, problem)
         specs = Common(rest._replace(blocks=PartitionSpec(ROWS)), whole, whole), whole
-    chunks = stack([Each(None, np.uint32(0), chain, 0, state, True) for chain in range(8)])
-    program = jax.jit(over_chunks(partial(advance, sampler), mesh, specs, wide=True))
-    arguments = jax.eval_shape(lambda *a: a, Common(problem, 2, 1), chunks)
-    return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    draw = jax.eval_shape(sampler.observe, problem, state)
+    draws = jax.tree.map(lambda a: np.zeros((CHUNK_DRAWS, *a.shape), a.dtype), draw)
+    chunks = stack([Each(None, Steps(np.uint32(0), i, 0, 2, 1), 0, state, draws) for i in range(8)])
+    program = jax.jit(_accelerator.over_devices(sampler, mesh, specs))
+    arguments = jax.eval_shape(lambda *a: a, Common(problem, 0, 2), chunks)
+    with as_on_a_gpu():
+        return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
 
 def lowered_ascent(optimiser, problem, start):
@@ -111,13 +115,16 @@ def first_chunks(fit):
 
 
 @contextmanager
-def as_on_a_gpu():
-    """The layout of an accelerator, on whatever devices there are."""
+def as_on_a_gpu(host=None):
+    """The layout and steps of an accelerator, on whatever devices there are.
+
+    No work leaves it, unless a device is named as the `host` beside it.
+    """
     with ExitStack() as patches:
-        for module in _layout, _plans, _sharded:
-            patches.enter_context(mock.patch.object(module, "is_cpu", return_value=False))
-        patches.callback(_sharded._program.cache_clear)
-        _sharded._program.cache_clear()
+        for name, module in list(sys.modules.items()):
+            if name.startswith("jaxbayes.") and "is_cpu" in vars(module) and module is not _devices:
+                patches.enter_context(mock.patch.object(module, "is_cpu", return_value=False))
+        patches.enter_context(mock.patch.object(_layout, "host_device", return_value=host))
         yield
 
 

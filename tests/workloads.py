@@ -18,7 +18,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
 from jaxbayes.infer._shards import ROWS
-from jaxbayes.runtime.placement import _chunks, _sharded, _slices
+from jaxbayes.runtime.placement import _accelerator, _chunks, _sharded, _slices
 
 SHORT = {"warmup": 100, "draws": 50, "thin": 1, "chains": 3}
 
@@ -133,9 +133,9 @@ def main(out, coordinator=None, process=None):
     # Every slice seems to take a fixed time, which is not the same for the two processes.
     _slices.clock = itertools.count(0, 0.1 if process == "0" else 0.2).__next__
     _chunks.LEAST_BLOCKS_EACH = 1
-    results, seen, compile_program = {}, set(), _sharded._program
+    results, seen = {}, set()
 
-    def watched(sampler, mesh, *shapes):
+    def watched(compile_program, sampler, mesh, *shapes):
         program = compile_program(sampler, mesh, *shapes)
         talks = re.search(
             r"all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program.as_text()
@@ -144,7 +144,8 @@ def main(out, coordinator=None, process=None):
         seen.add(f"{fit.__name__}: {mesh.size} by {axis}" + ", talking" * bool(talks))
         return program
 
-    watched.cache_clear, _sharded._program = compile_program.cache_clear, watched
+    for layout in _accelerator, _sharded:
+        layout._program = partial(watched, layout._program)
     for fit in curve, curves, selection, deconvolution, stochastic, density:
         results[fit.__name__] = fit()
     if not coordinator:

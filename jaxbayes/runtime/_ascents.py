@@ -20,11 +20,13 @@ class Ascent(Optimiser):
 
     def step(self, problem: PyTree, key: Array, batch: Batch) -> tuple[Batch, None]:
         step = super().step
-        settled = batch.states.settled.all()
         states = lax.cond(
-            settled, lambda: batch.states, lambda: step(problem, key, batch)[0].states
+            self.settled(batch), lambda: batch.states, lambda: step(problem, key, batch)[0].states
         )
         return Batch(batch.first, states), None
+
+    def settled(self, batch: Batch) -> Array:
+        return batch.states.settled.all()
 
 
 def starting_states(starts: PyTree) -> State:
@@ -59,7 +61,7 @@ def run_ascents(
         return job._replace(thin=min(round_steps, left)) if left else None
 
     def settled(run: Run) -> bool:
-        return all(batch.states.settled.all() for batch in run.chains.states)
+        return all(map(ascent.settled, run.chains.states))
 
     with progress_bar(progress, "optimising, at most", "step", max_steps) as bar:
         first = Job(ascent, problem, chains, draws=1, thin=min(round_steps, max_steps))

@@ -6,12 +6,13 @@ from contextlib import nullcontext
 import jax
 import numpy as np
 
-from jaxbayes.infer._padded import capacity_of, grow
+from jaxbayes.infer._padded import grow
 from jaxbayes.runtime._advance import CHUNK_DRAWS, Output, Steps
 from jaxbayes.runtime._capacity import doubling, grow_until_enough
 from jaxbayes.runtime._jobs import Chains, Job, Run, Unfinished, summed
 from jaxbayes.runtime._plans import Plan, plan_number
 from jaxbayes.runtime._progress import Progress, progress_bar
+from jaxbayes.runtime._resident import States, read, unread
 from jaxbayes.runtime._trees import stack, unstack
 from jaxbayes.runtime.checkpoint._journal import journal_of
 from jaxbayes.runtime.placement._chunks import Chunk, PlacedProblem
@@ -28,7 +29,7 @@ def run_job(job: Job, shared: Progress | None = None) -> Plan[Run]:
     """
     problem = PlacedProblem(job.problem, job.sampler.sums_over_rows)
     run, journal = Run(job.chains), journal_of(plan_number(), job)
-    paces = [Pace() for _ in job.chains.states]
+    paces = [Pace() for _ in range(len(job.chains.states))]
     own = progress_bar(job.progress, job.label, "step", job.draws * job.thin)
     with nullcontext(shared) if shared else own as bar:
         while left := job.draws - run.size:
@@ -62,13 +63,15 @@ class _Chunks:
         job, before = self._job, self._before
 
         def attempt(capacity: int, earlier: Run | None) -> Plan[Run]:
-            states = [grow(state, capacity) for state in before.states]
+            states = unread(before.states)
+            if capacity > before.capacity:
+                states = [grow(state, capacity) for state in before.states]
             fresh = [Taken(0, Output(state, None, None)) for state in states]
             starts = _each_chain(saved) if saved and earlier is None else fresh
             self._trackers = list(map(Tracker, starts, paces))
             try:
                 outputs = yield [
-                    Chunk(job.sampler, self._problem, self._steps(chain), tracker)
+                    Chunk(job.sampler, self._problem, self._steps(chain), tracker, job.keep)
                     for chain, tracker in enumerate(self._trackers)
                 ]
             finally:
@@ -76,7 +79,7 @@ class _Chunks:
                     tracker.cancelled = True
             return self._as_run(outputs)
 
-        first = capacity_of((saved.run.chains if saved else before).states[0])
+        first = (saved.run.chains if saved else before).capacity
         return grow_until_enough(
             doubling(first, job.max_capacity),
             attempt,
@@ -103,9 +106,10 @@ class _Chunks:
 
     def _as_run(self, outputs: Sequence[Output]) -> Run:
         job, size, (states, rows, counts) = self._job, self.size, zip(*outputs, strict=True)
-        parts = (stack(jax.tree.map(lambda a: a[:size], rows)),) if job.keep else ()
-        after = self._before._replace(states=states, steps=self._before.steps + size * job.thin)
-        return Run(after, size, parts, summed(counts))
+        parts = (stack(jax.tree.map(lambda a: a[:size], [*map(read, rows)])),) if job.keep else ()
+        steps = self._before.steps + size * job.thin
+        after = self._before._replace(states=States(states), steps=steps)
+        return Run(after, size, parts, summed([*map(read, counts)]))
 
 
 def _each_chain(saved: Unfinished) -> list[Taken]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbayes.infer._padded import capacity_of, grow
+from jaxbayes.runtime._resident import outline, unread
 from jaxbayes.runtime._sampler import Sampler
 
 
@@ -15,12 +16,18 @@ class Chains(NamedTuple):
     """Where the chains stand. `seed` and `steps` fix every random number still to come.
 
     Chains that are parts of one batch have the `same_keys`, and tell their own rows apart.
+    On an accelerator the `states` of a run stay there, and come to the host only if they are read.
     """
 
     states: Sequence[PyTree]
     seed: int
     steps: int = 0
     same_keys: bool = False
+
+    @property
+    def capacity(self) -> int:
+        """Of their padded sets. Unlike `states`, it reads nothing from a device."""
+        return capacity_of(outline(unread(self.states)[0]))
 
 
 class Job(NamedTuple):
@@ -61,7 +68,7 @@ class Run(NamedTuple):
         """With leading axes (chain, draw), or None if none were kept."""
         if not self.parts:
             return None
-        parts = grow(self.parts, capacity_of(self.chains.states[0]))
+        parts = grow(self.parts, self.chains.capacity)
         return jax.tree.map(lambda *a: np.concatenate(a, 1) if len(a) > 1 else a[0], *parts)
 
     def then(self, later: "Run") -> "Run":

@@ -11,7 +11,7 @@ from jaxbayes.runtime._advance import Output
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
 from jaxbayes.runtime.placement._cluster import all_devices, process_group
 from jaxbayes.runtime.placement._devices import is_cpu
-from jaxbayes.runtime.placement._layout import start
+from jaxbayes.runtime.placement._layout import never_on_accelerator, start
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -61,6 +61,7 @@ def run_plans(plans: Iterable[tuple[int, Plan[T]]], most: int) -> Iterator[tuple
 
 def _take_turns(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any]]:
     count, width = _groups(most)
+    host_width = 2 * process_group().processes * process_group().cores
     waiting: Iterator[Any] = ((each, None) for each in plans)
     # Each member of a group is listed with the number of chunks that it waits for.
     groups: deque[tuple[list[tuple[_Started, int]], Pending]] = deque([([], list)] * count)
@@ -76,8 +77,10 @@ def _take_turns(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any
                 yield each.number, end.value
                 continue
             members.append((each, len(asked)))
-            chunks += asked
-            if len(members) == width:
+            chunks += [chunk._replace(full_batch=width * len(asked)) for chunk in asked]
+            # More plans than keep the host's cores busy would only take its memory.
+            ample = len(members) >= max(len(answered), host_width)
+            if len(members) == width or (ample and never_on_accelerator(asked[0])):
                 break
         if members:
             groups.append((members, start(chunks)))
@@ -100,9 +103,12 @@ def on_host(function: Callable[P, T]) -> Callable[P, Plan[T]]:
 
 
 def _groups(most: int) -> tuple[int, int]:
-    """Their number and width: many narrow ones on a CPU, and two wide ones on an accelerator."""
+    """Their number and width: many narrow ones on a CPU, and one on an accelerator.
+
+    A second there would keep the device busy while the host works, but double the launches.
+    """
     devices = all_devices()
     if not is_cpu(devices):
-        return min(most, 2), max(most // 2, 1)
+        return 1, most
     width = min(len(devices), most)
     return min(most // width, 2 * process_group().cores), width

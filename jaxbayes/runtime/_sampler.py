@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,16 @@ class Sampler(ABC):
         batched: The step is itself vmapped, over particles or restarts.
         sums_over_rows: The problem is a named tuple whose `blocks` may be split among devices.
             They have a `weight` for each row, and the step sums them as `infer/_shards.py` does.
+        break_even_size: For long chains of tiny steps, which cost an accelerator the same launches
+            however few they are. A batch whose states hold fewer values than this is estimated to
+            be much faster on the host's CPU, and runs there.
     """
 
     name: ClassVar[str]
     version: ClassVar[int] = 1
     batched: ClassVar[bool] = False
     sums_over_rows: ClassVar[bool] = False
+    break_even_size: ClassVar[float] = 0
 
     @abstractmethod
     def step(self, problem: Any, key: Array, state: Any) -> tuple[Any, PyTree]:
@@ -34,6 +38,10 @@ class Sampler(ABC):
     def observe(self, problem: Any, state: Any) -> PyTree:
         """What to keep of a state as a draw."""
         return None
+
+    def settled(self, state: Any) -> ArrayLike:
+        """Whether no step will change this state, for a sampler that has no draws and no counts."""
+        return False
 
     def overflowed(self, totals: Any) -> bool:
         """Whether the summed counts say that a `Padded` in the state needed more slots."""

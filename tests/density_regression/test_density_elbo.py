@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from benchmarks.problems.conditionals import crossing
-from helpers import is_within_error, lowered_ascent, objectives_of, only_quick
+from helpers import as_on_a_gpu, is_within_error, lowered_ascent, objectives_of, only_quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -196,3 +196,29 @@ def test_both_ascents_ask_a_gpu_for_full_precision(bound):
             assert any("HIGHEST" in line for line in products)
             assert "DEFAULT" not in "".join(products)
             assert "callback" not in text
+
+
+def test_an_accelerator_sums_many_blocks_at_once_and_rounds_no_more_for_it():
+    """A minibatch that wraps round, and all 782 blocks, against the same sums in float64."""
+    rng, rows = np.random.default_rng(0), 200_000
+    data = standardise(read_cases(*crossing(rng, rows)[:2], "error"), rng)
+    factors, problem = Starts(data, rows, rng).position(3, 4, 3).factors, problem_of(data, rows)
+    factors = factors._replace(covariance=np.linalg.inv(factors.precision))
+
+    def all_sums():
+        over = jax.jit(lambda *arguments: sums_over("logsumexp", *arguments, problem.filled))
+        spans = (problem.filled - 30, 70), (0, problem.filled)
+        return jax.device_get([over(factors, problem.blocks, *span) for span in spans])
+
+    def errors(found):
+        return jax.tree.leaves(
+            jax.tree.map(lambda a, b: np.abs(a - b).max() / np.abs(b).max(), found, exact)
+        )
+
+    exact = all_sums()
+    with jax.enable_x64(False):
+        singly = errors(all_sums())
+        with as_on_a_gpu():
+            together = errors(all_sums())
+    assert together != singly
+    assert max(together) <= max(singly) < 1e-5

@@ -24,7 +24,7 @@ from jaxbayes.runtime import _chains
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._jobs import Chains
 from jaxbayes.runtime._progress import progress_bar
-from jaxbayes.runtime.placement import _sharded, _slices, _threads, _workers
+from jaxbayes.runtime.placement import _accelerator, _slices, _threads, _workers
 
 LAYOUTS = pytest.mark.parametrize("layout", [nullcontext, as_on_a_gpu])
 PATIENCE = 120
@@ -51,7 +51,7 @@ def device(monkeypatch):
     device = Device()
     monkeypatch.setattr(_slices, "clock", device.clock)
     monkeypatch.setattr(_threads, "usable_cores", lambda: 1)
-    for module in _threads, _sharded:
+    for module in _threads, _accelerator:
         monkeypatch.setattr(module, "fetch", device.fetch)
     return device
 
@@ -87,7 +87,7 @@ def test_a_slice_takes_half_a_second_however_long_a_draw_is(device, layout, thin
     with layout():
         collect(one_chain(), draws=50 if thin < 1000 else 1, thin=thin)
     assert device.slices[0] == 1
-    assert max(device.slices) == (14 if thin == 7 else 16)
+    assert max(device.slices) == (14 if (thin, layout) == (7, nullcontext) else 16)
     assert sum(device.slices) == (50 * thin if thin < 1000 else 1000)
 
 
@@ -221,14 +221,14 @@ def test_the_remaining_time_shows_long_before_the_first_draw(
 
 
 def test_the_remaining_time_leaves_out_compiling(device, monkeypatch, capsys):
-    def slow_program(*arguments, program=_sharded._program):
+    def slow_program(*arguments, program=_accelerator._program):
         compiling.append(600.0)
         return _workers.interruptibly(lambda: program(*arguments))
 
     compiling, device.cost = [], 2.0
     monkeypatch.setattr(tqdm, "time", lambda: device.time + sum(compiling))
     monkeypatch.setattr(_workers, "POLL_SECONDS", 0)
-    with as_on_a_gpu(), mock.patch.object(_sharded, "_program", slow_program):
+    with as_on_a_gpu(), mock.patch.object(_accelerator, "_program", slow_program):
         collect(start(128), draws=1, thin=30, progress=True)
     assert re.findall(r"\[(\d\d:\d\d)<(\d[\d:]*)", capsys.readouterr().err)[0] == ("10:02", "00:58")
 

@@ -23,6 +23,7 @@ from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
 from jaxbayes.models.curves.validation._fill_codes import screen
 from jaxbayes.runtime._buckets import padded_size
+from jaxbayes.runtime._budget import most_at_once
 from jaxbayes.runtime._plans import Plan, run_plans
 from jaxbayes.runtime._progress import progress_bar
 
@@ -46,7 +47,7 @@ def fit_curves(
     seed: int = 0,
     *,
     noise_sd: Any = None,
-    max_megabytes: int = 2000,
+    max_megabytes: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -58,6 +59,7 @@ def fit_curves(
         ys: A list of columns, an array with a row for each series, or a table with a column each.
         noise_sd: None, one number, or for each series a number, a column or None.
         max_megabytes: Series go together for as long as their working arrays fit in this.
+            None means 2,000 on a CPU, and most of the memory of a GPU.
         method, dictionary, noise, seed, checkpoint, progress, options: As for `fit_curve`.
 
     Raises:
@@ -67,7 +69,8 @@ def fit_curves(
     Warns:
         FitWarning: Once for each of these: series were not fitted, lost rows, or are doubtful.
     """
-    check_integer("max_megabytes", max_megabytes, 1)
+    if max_megabytes is not None:
+        check_integer("max_megabytes", max_megabytes, 1)
     settings = _read_options(options | {"method": method, "noise": noise, "seed": seed})
     kernels, (usable, errors) = resolve_dictionary(dictionary), _read_all(xs, ys, noise_sd)
     total, fitted = len(usable) + len(errors), {}
@@ -83,11 +86,13 @@ def fit_curves(
         ),
         progress_bar(progress, "fitting", "series", len(usable)) as bar,
     ):
-        for (float64, rows), numbers in itertools.groupby(sorted(usable, key=bucket), bucket):
+        for (float64, rows), members in itertools.groupby(sorted(usable, key=bucket), bucket):
+            numbers = list(members)
             plans = ((i, _attempt(screened[i], kernels, settings)) for i in numbers)
             size = ample_bytes(rows, settings) * (1 + float64)
+            most = most_at_once(len(numbers), size, max_megabytes)
             with arithmetic(float64):
-                for number, result in run_plans(plans, max(int(max_megabytes) * 10**6 // size, 1)):
+                for number, result in run_plans(plans, most):
                     if isinstance(result, str):
                         errors[number] = result
                     else:

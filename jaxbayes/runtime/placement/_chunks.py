@@ -19,14 +19,18 @@ from jaxbayes.runtime.placement._slices import Tracker
 # With fewer blocks of rows for each device, a sum between devices costs more than it saves.
 LEAST_BLOCKS_EACH = 8
 
-# Waits for chunks that have been started, and gives their outputs as NumPy arrays.
+# Waits for chunks that have been started, and gives their outputs: NumPy arrays, or `Row`s.
 Pending = Callable[[], list[Output]]
 
 
 class PlacedProblem:
-    """A problem, copied to the devices once in whichever form a layout asks for."""
+    """A problem, copied to the devices once in whichever form a layout asks for.
+
+    `source` is the job's own object, by which the problem of a later job is known to be the same.
+    """
 
     def __init__(self, problem: PyTree, sums_over_rows: bool) -> None:
+        self.source = problem
         self.host, self._sums_over_rows = jax.tree.map(np.asarray, problem), sums_over_rows
 
     @cached_property
@@ -42,6 +46,7 @@ class PlacedProblem:
 
     @cached_property
     def on_one(self) -> PyTree:
+        """On the default device of the first call."""
         return jax.device_put(self.host)
 
     @cached_property
@@ -62,12 +67,19 @@ class PlacedProblem:
 
 
 class Chunk(NamedTuple):
-    """Some `steps` of one chain. The `tracker` says how many of them have been taken."""
+    """Some `steps` of one chain. The `tracker` says how many of them have been taken.
+
+    Attributes:
+        keep: Its draws are wanted.
+        full_batch: The most chunks that can come together with it, over all processes.
+    """
 
     sampler: Sampler
     problem: PlacedProblem
     steps: Steps
     tracker: Tracker
+    keep: bool = True
+    full_batch: int = 1
 
     @property
     def state(self) -> PyTree:

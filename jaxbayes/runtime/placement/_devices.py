@@ -28,6 +28,16 @@ def is_cpu(devices: Sequence[jax.Device]) -> bool:
     return devices[0].platform == "cpu"
 
 
+def host_device() -> jax.Device | None:
+    """The CPU beside an accelerator. None if the user has pinned a device, or JAX has no CPU."""
+    if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def device_memory() -> float:
     """The bytes that one local device may allocate: the host's, if it reports no limit of its own.
 

@@ -1,4 +1,4 @@
-"""The layouts for accelerators and for several devices: `shard_map` over `vmap`."""
+"""The layouts for several CPU devices, each of which runs its chunks one after another."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -19,7 +19,7 @@ from jaxbayes.runtime.placement import _slices
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
 from jaxbayes.runtime.placement._cluster import all_devices, gather
 from jaxbayes.runtime.placement._compile import KEPT_PROGRAMS, abstract, compile_for_cpu
-from jaxbayes.runtime.placement._devices import CHAINS, is_cpu, local_devices, mesh_of, put
+from jaxbayes.runtime.placement._devices import CHAINS, local_devices, mesh_of, put
 from jaxbayes.runtime.placement._slices import fetch, step_count
 from jaxbayes.runtime.placement._workers import interruptibly
 
@@ -48,9 +48,6 @@ def start_by_chains(chunks: Sequence[Chunk]) -> Pending | None:
     devices, problem = local_devices(), chunks[0].problem
     shared = all(chunk.problem is problem for chunk in chunks)
     each = -(-len(chunks) // len(devices))
-    if not (shared or is_cpu(devices)):
-        # Batches of series shrink as they finish, and every size would compile.
-        each = 4 ** -(-(each - 1).bit_length() // 2)
     mesh = mesh_of(devices, CHAINS)
     return _start(chunks, mesh, problem.on_each if shared else None, each * len(devices))
 
@@ -61,19 +58,17 @@ def start_by_rows(chunks: Sequence[Chunk]) -> Pending | None:
 
 
 def over_chunks(
-    function: Callable[..., Output], mesh: Mesh, specs: PyTree, wide: bool
+    function: Callable[..., Output], mesh: Mesh, specs: PyTree
 ) -> Callable[[Common, Each], Output]:
-    """A device runs its chunks all at once if `wide`, and otherwise one after another."""
+    """A `function` of one chunk, for the rows of every device."""
 
     def one(common: Common, each: Each) -> Output:
         problem = each.problem if common.problem is None else common.problem
-        draws = common.draws if wide else common.draws * each.real
-        steps = Steps(each.seed, each.chain, each.first, draws, common.thin)
+        steps = Steps(each.seed, each.chain, each.first, common.draws * each.real, common.thin)
         return function(problem, steps, each.state)
 
     def local(common: Common, rows: Each) -> Output:
-        run = partial(one, common)
-        return jax.vmap(run)(rows) if wide else lax.map(run, rows)
+        return lax.map(partial(one, common), rows)
 
     results = PartitionSpec(CHAINS) if CHAINS in mesh.axis_names else PartitionSpec()
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=results, check_vma=False)
@@ -135,12 +130,8 @@ def _program(
     sampler: Sampler, mesh: Mesh, structure: PyTree, shapes: tuple[Any, ...]
 ) -> jax.stages.Compiled | None:
     """The compiled `advance` over a mesh, or None if several CPU devices could hang on it."""
-    arguments, cpu = jax.tree.unflatten(structure, shapes), is_cpu(list(mesh.devices))
+    arguments = jax.tree.unflatten(structure, shapes)
     specs = jax.tree.map(lambda shape: shape.sharding.spec, arguments)
     function, around = partial(advance, sampler), partial(over_chunks, mesh=mesh, specs=specs)
-    if not cpu:
-        return interruptibly(jax.jit(around(function, wide=True)).lower(*arguments).compile)
-    program = compile_for_cpu(
-        function, *arguments, batched=sampler.batched, around=partial(around, wide=False)
-    )
+    program = compile_for_cpu(function, *arguments, batched=sampler.batched, around=around)
     return None if calls_batched_lapack(program) else program

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxbayes.runtime._advance import CHUNK_DRAWS, Output, Steps
 from jaxbayes.runtime._jobs import summed
@@ -30,7 +31,7 @@ def step_count(steps: Any) -> int:
     return int(steps.draws) * int(steps.thin)
 
 
-def fetch(started: Output, steps: Steps) -> Output:
+def fetch(started: PyTree, steps: Steps) -> PyTree:
     """In a worker thread, wait for a slice's output and give it as NumPy arrays."""
     # Only a single step can be long, and the precise wait is better for the others.
     if step_count(steps) == 1:

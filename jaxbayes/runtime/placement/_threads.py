@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxbayes._compat import calls_batched_lapack
 from jaxbayes.runtime._advance import Output, advance
+from jaxbayes.runtime._resident import outline, read
 from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime.placement import _slices
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
@@ -25,7 +26,7 @@ def start_in_threads(chunks: Sequence[Chunk]) -> Pending:
     # JAX's settings belong to a thread, so they are read here, not in the workers.
     problems = [chunk.problem.on_one for chunk in chunks]
     device = jax.sharding.make_single_device_sharding(local_devices()[0])
-    arguments = abstract((problems[0], chunks[0].steps, chunks[0].state), device)
+    arguments = abstract((problems[0], chunks[0].steps, outline(chunks[0].state)), device)
     program, thread_safe = _program(chunks[0].sampler, *arguments)
     pool = _pool(usable_cores() if thread_safe else 1)
 
@@ -37,7 +38,7 @@ def start_in_threads(chunks: Sequence[Chunk]) -> Pending:
             return None
         steps, began = taken.next_slice(chunk.steps, tracker.pace.most), _slices.clock()
         # The call takes NumPy arrays many times faster than `device_put` does.
-        output = fetch(program(problem, steps, taken.output.state), steps)
+        output = fetch(program(problem, steps, read(taken.output.state)), steps)
         taken = taken.then(chunk.steps, steps, output)
         tracker.report(taken, steps, _slices.clock() - began)
         if taken.steps == step_count(chunk.steps):

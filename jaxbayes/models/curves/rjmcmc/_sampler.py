@@ -80,6 +80,7 @@ class CurveSampler(Sampler):
     """The choices that shape the compiled program. One step is one sweep."""
 
     name: ClassVar[str] = "curve/rjmcmc"
+    break_even_size: ClassVar[float] = np.inf
     kernels: Kernels
     noise: str = "gaussian"
     cauchy: bool = False

@@ -1,5 +1,7 @@
 """One pass over the rows: their responsibilities are found, summed and forgotten."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,12 @@ from jaxbayes.models.density_regression.variational._factors import (
     Sums,
     present,
 )
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
+
+# An accelerator takes many blocks at once: a default minibatch, if its arrays hold so few values.
+_MOST_BLOCKS, _MOST_VALUES = 64, 2**26
+# For each row and expert, over the intermediate arrays of a dozen restarts.
+_EXPERT_VALUES = 150
 
 
 def sums_over(
@@ -36,7 +44,7 @@ def sums_over(
     level = (expected_log(factors.shape, factors.rate)[:, None] - np.log(2 * np.pi)) / 2
     active, gated = present(factors)[..., None]
 
-    def add_block(index: Array, totals: Sums) -> Sums:
+    def of_block(index: Array) -> Sums:
         weight, x, y, blur = jax.tree.map(lambda a: a[(first + index) % cycle], blocks)
         pairs = x[left] * x[right]
         means, variances = factors.mean @ x, covariances @ pairs
@@ -47,14 +55,31 @@ def sums_over(
         gate = BOUNDS[bound](means[GATE], variances[GATE], active)
         pulls = jnp.stack([responsibilities * residuals, responsibilities - gate.slope])
         loads = jnp.stack([responsibilities, gate.spread, gate.bend])
-        block = Sums(
+        return Sums(
             fit=(weight * (log_sum - jnp.where(gated.any(), gate.value, 0))).sum(),
             gradient=pulls @ (weight * x).T,
             outer=loads @ (weight * pairs).T,
             squares=(weight * responsibilities * squares).sum(1),
         )
-        return jax.tree.map(jnp.add, totals, block)
 
+    block_values = blocks.y.shape[-1] * (len(left) + _EXPERT_VALUES * experts)
+    at_once = 1 if is_cpu(local_devices()) else min(_MOST_VALUES // block_values + 1, _MOST_BLOCKS)
     shapes = (), (2, experts, size), (3, experts, len(left)), (experts,)
-    sums = across_shards(lax.fori_loop(0, last - first, add_block, Sums(*map(jnp.zeros, shapes))))
+    sums = across_shards(_add_up(of_block, last - first, at_once, Sums(*map(jnp.zeros, shapes))))
     return sums._replace(outer=sums.outer[..., places])
+
+
+def _add_up(of_block: Callable[[Array], Sums], count: Array, at_once: int, zero: Sums) -> Sums:
+    """Each block is summed by itself first, so that float32 rounds no more for taking many."""
+
+    def add_one(index: Array, totals: Sums) -> Sums:
+        return jax.tree.map(jnp.add, totals, of_block(index))
+
+    def add_many(turn: Array, totals: Sums) -> Sums:
+        indices = turn * at_once + jnp.arange(at_once)
+        each, wanted = jax.vmap(of_block, out_axes=-1)(indices), indices < count
+        return jax.tree.map(lambda total, a: total + a.sum(-1, where=wanted), totals, each)
+
+    if at_once == 1:
+        return lax.fori_loop(0, count, add_one, zero)
+    return lax.fori_loop(0, -(-count // at_once), add_many, zero)
