@@ -80,6 +80,16 @@ def process_allgather(array: Any) -> Any:
     return _require("jax.experimental.multihost_utils.process_allgather", "for clusters")(array)
 
 
+def key_value_store() -> Any:
+    """The client of the store that `jax.distributed` keeps, or None if JAX has moved it."""
+    methods = "key_value_set_bytes", "blocking_key_value_get_bytes", "key_value_delete"
+    try:
+        client = _require("jax._src.distributed.global_state", "to gather without NCCL").client
+    except _CHANGED:
+        return None
+    return client if all(hasattr(client, name) for name in methods) else None
+
+
 def leave_sigterm_alone() -> None:
     """`jax.distributed` would catch it for a service of its own, and the process would not stop."""
     with suppress(AttributeError):

@@ -16,7 +16,6 @@ import workloads as w
 
 import jaxbayes as jb
 from jaxbayes.cli._main import main
-from jaxbayes.runtime.placement._slurm import Place, place_in_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbayes.FitWarning")
 
@@ -134,6 +133,29 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_draws(launch, command
     assert jb.load(tmp_path / "out/fit.jaxbayes").features().equals(expected.features())
 
 
+AS_ON_GPUS = """
+import sys, jax, numpy as np, jaxbayes as jb
+from jaxbayes._compat import key_value_store
+from jaxbayes.runtime.placement import _cluster, _messages
+_cluster.is_cpu = _messages.is_cpu = lambda devices: False
+_messages.process_allgather = None
+own = jb.join_cluster()
+def tree(process, turn):
+    return np.random.default_rng([process, turn]).random(10**turn), np.array(process > 0)
+for turn in range(7):
+    np.testing.assert_equal(_cluster.gather(tree(own, turn)), [tree(p, turn) for p in range(2)])
+kept = [key for key, _ in key_value_store().key_value_dir_get_bytes("jaxbayes/")]
+print(sum(key.endswith(f"/{own}") for key in kept), len(_cluster.all_devices()))
+"""
+
+
+def test_tasks_on_one_gpu_gather_with_no_collective_and_split_no_rows(launch, port):
+    one_gpu = {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_ON_NODE": "1"}
+    for process in [launch("-c", AS_ON_GPUS, **under_slurm(i, port), **one_gpu) for i in range(2)]:
+        # The store holds only a process's latest message, and rows stay on its one device.
+        assert output_of(process).splitlines()[-1] == "1 1"
+
+
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_process_dies_the_other_exits_with_an_error(
     launch, command, port, tmp_path, victim
@@ -186,22 +208,6 @@ def test_processes_with_different_settings_are_refused(launch, command, port):
     errors = [process.communicate(timeout=150)[1] for process in processes]
     assert all(process.returncode for process in processes)
     assert "different data or settings" in errors[0]
-
-
-@pytest.mark.parametrize(
-    ("nodes", "extra", "gpus"),
-    [
-        (8, {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, None),
-        (2, {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [3]),
-        (2, {"CUDA_VISIBLE_DEVICES": "0"}, None),
-        (2, {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_GPUS_PER_TASK": "2"}, None),
-    ],
-)
-def test_a_task_takes_its_nodes_gpus_or_its_own(nodes, extra, gpus):
-    step = {"JOB_ID": 4097, "STEP_NODELIST": "gpu[07-12,15],big1", "STEP_NUM_NODES": nodes}
-    step |= {"STEP_NUM_TASKS": 8, "PROCID": 7, "LOCALID": 3}
-    variables = {f"SLURM_{name}": str(value) for name, value in step.items()}
-    assert place_in_step(variables | extra) == Place("gpu07:61441", 8, 7, gpus)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """`jaxbayes doctor`: what is installed, and whether each device gives right answers."""
 
 import platform
-import shutil
-import subprocess
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +11,7 @@ from scipy import stats
 
 import jaxbayes
 from jaxbayes.runtime.placement._devices import usable_cores
+from jaxbayes.runtime.placement._gpus import listed_gpus
 
 _PACKAGES = "jax", "jaxlib", "numpyro", "optax", "numpy", "scipy", "pandas", "arviz"
 # In mean absolute log density: the CPU's fit from the truth, and a device's fit from the CPU's.
@@ -76,10 +75,5 @@ def _example() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _has_nvidia_gpu() -> bool:
     """By the driver's account, whatever JAX can see."""
-    if not (program := shutil.which("nvidia-smi")):
-        return any(Path("/dev").glob("nvidia[0-9]*"))
-    try:
-        listing = subprocess.run([program, "-L"], capture_output=True, text=True, timeout=30)
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return listing.stdout.startswith("GPU ")
+    count = listed_gpus()
+    return any(Path("/dev").glob("nvidia[0-9]*")) if count is None else count > 0

@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxbayes._compat import leave_sigterm_alone, process_allgather
+from jaxbayes._compat import leave_sigterm_alone
 from jaxbayes._errors import InputError, check_integer
 from jaxbayes.runtime._forks import check_not_forked
-from jaxbayes.runtime.placement._devices import local_devices, usable_cores
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices, usable_cores
+from jaxbayes.runtime.placement._gpus import share_memory
+from jaxbayes.runtime.placement._messages import exchange
 from jaxbayes.runtime.placement._slurm import Place, place_in_step
 from jaxbayes.runtime.placement._workers import interruptibly
 
@@ -31,6 +33,7 @@ class ProcessGroup(NamedTuple):
 
 
 _joined: ProcessGroup | None = None
+_sharing_gpus = False
 
 
 def join_cluster(
@@ -50,14 +53,22 @@ def join_cluster(
         processes, process: With a host and port: how many there are, and which this is.
         timeout: Seconds to wait for the others at the start, and for word from one that is silent.
     """
-    global _joined
+    global _joined, _sharing_gpus
     check_not_forked()
     check_integer("timeout", timeout, 1)
+    sharers = 1
     if not jax.distributed.is_initialized():
-        _connect(_find_place(coordinator, processes, process), int(timeout))
+        _connect(place := _find_place(coordinator, processes, process), int(timeout))
+        sharers = place.sharers
     if len({len(jax.local_devices(p)) for p in range(jax.process_count())}) > 1:
-        raise InputError("The processes have different numbers of devices. Give each as many.")
-    cores = process_allgather(np.int32(usable_cores()))
+        raise InputError(
+            "The processes have different numbers of devices. Give each as many, as SLURM's "
+            "--gpus-per-task does."
+        )
+    shares = _sharing_gpus or (sharers > 1 and not is_cpu(jax.devices()))
+    own = np.array([usable_cores(), shares], np.int32)
+    cores, sharing = np.array([np.frombuffer(m, np.int32) for m in exchange(own.tobytes())]).T
+    _sharing_gpus = bool(sharing.any())
     _joined = ProcessGroup(jax.process_count(), jax.process_index(), int(cores.min()))
     return _joined.process
 
@@ -68,8 +79,9 @@ def process_group() -> ProcessGroup:
 
 
 def all_devices() -> tuple[jax.Device, ...]:
-    """Those of every process that shares the fit."""
-    return tuple(jax.devices()) if process_group().processes > 1 else local_devices()
+    """Those that may sum over rows together. NCCL refuses two processes on one GPU."""
+    together = process_group().processes > 1 and not _sharing_gpus
+    return tuple(jax.devices()) if together else local_devices()
 
 
 def gather(tree: PyTree) -> list[PyTree]:
@@ -77,17 +89,17 @@ def gather(tree: PyTree) -> list[PyTree]:
     if process_group().processes == 1:
         return [tree]
     leaves, structure = jax.tree.flatten(tree)
-    message = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
+    message = b"".join(leaf.tobytes() for leaf in leaves)
     ends = np.cumsum([leaf.nbytes for leaf in leaves])
     return [
         jax.tree.unflatten(
             structure,
             [
-                np.frombuffer(part.tobytes(), leaf.dtype).reshape(leaf.shape)
-                for part, leaf in zip(np.split(received, ends[:-1]), leaves, strict=True)
+                np.frombuffer(received[end - leaf.nbytes : end], leaf.dtype).reshape(leaf.shape)
+                for end, leaf in zip(ends, leaves, strict=True)
             ],
         )
-        for received in interruptibly(partial(process_allgather, message))
+        for received in interruptibly(partial(exchange, message))
     ]
 
 
@@ -114,10 +126,14 @@ def _find_place(coordinator: str, processes: Any, process: Any) -> Place:
 def _connect(place: Place, timeout: int) -> None:
     """Start `jax.distributed`, without letting it probe for a cluster."""
     leave_sigterm_alone()
+    share_memory(place.sharers)
     # A host's name may mean loopback on that host itself, so only an address narrows the listening.
     narrow = _ONE_INTERFACE.fullmatch(place.coordinator.rpartition(":")[0])
     jax.distributed.initialize(
-        *place,
+        place.coordinator,
+        place.processes,
+        place.process,
+        place.gpus,
         cluster_detection_method="deactivate",
         coordinator_bind_address=place.coordinator if narrow else None,
         initialization_timeout=timeout,
