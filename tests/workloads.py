@@ -119,6 +119,7 @@ VARIANTS = {
     "selection mean-field": partial(selection, method="mean-field"),
     "deconvolution": deconvolution,
     "deconvolution mean-field": partial(from_replicates, method="mean-field", error="unknown"),
+    "deconvolution laplace": partial(from_replicates, method="mean-field", error="laplace"),
     "deconvolution spline": partial(
         from_replicates, method="gibbs", error="laplace", error_variance="spline"
     ),

@@ -81,6 +81,18 @@ def cuda_programs(name):
             yield lowered(chunk.sampler, chunk.problem.host, chunk.state, by_rows), by_rows
 
 
+def atomic_sums(text):
+    """Scatters of floats that add, at indices that may repeat. A GPU adds those in any order."""
+    scatters = re.findall(r'"stablehlo\.scatter".*?stablehlo\.return', text, re.DOTALL)
+    adding = [each for each in scatters if re.search(r"stablehlo\.add .*<f\d+>", each)]
+    return [each for each in adding if "unique_indices = true" not in each]
+
+
+def test_the_gradient_of_a_gather_is_seen_to_be_atomic():
+    slopes = jax.jit(jax.grad(lambda x, at: x[at].sum()))
+    assert atomic_sums(slopes.lower(np.ones(3), np.zeros(5, int)).as_text())
+
+
 @pytest.mark.quick
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("name", ENGINES)
@@ -100,11 +112,13 @@ def test_an_engine_keeps_the_form_of_its_state_and_traces_once(name):
         [*METHODS, *VARIANTS, *FUNCTIONS], "deconvolution spline", "density bouchard", *ENGINES
     ),
 )
-def test_it_lowers_for_cuda_in_float32_with_no_callback_and_no_needless_collective(name):
+def test_it_lowers_for_cuda_in_full_float32_with_no_callback_atomic_or_needless_collective(name):
     programs = list(cuda_programs(name))
     assert programs
     for text, by_rows in programs:
         assert not re.findall(r"@\w*(?:callback|lapack)|[x<]f64", text)
+        assert not atomic_sums(text)
+        assert not re.findall(r"stablehlo\.dot_general(?!.*HIGHEST, HIGHEST).*xf32>", text)
         collectives = set(re.findall(r"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)", text))
         assert collectives == ({"all_reduce"} if by_rows else set())
 

@@ -66,7 +66,8 @@ def walk(
             moved -= jnp.where(places == partners.ravel()[place], step, 0)
         if slopes is not None:
             # Borrowed steps keep to the axes, in case the covariance misleads.
-            moved = moved.at[continuous, 0].add(own[index, 0] * step * slopes[index])
+            along = own[index, 0] * step * slopes[index]
+            moved = moved.at[continuous, 0].add(along, unique_indices=True)
         new = score(moved)
         accept = log_uniforms.ravel()[place] < new - old
         return (

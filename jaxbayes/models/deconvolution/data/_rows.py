@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbayes.models.deconvolution.data._segments import repeat_by_owner, segment_totals
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._buckets import padded_size
 
@@ -28,10 +28,12 @@ class Rows(NamedTuple):
         terms = jnp.where(self.real.reshape(-1, *[1] * (terms.ndim - 1)) > 0, terms, 0)
         if len(self.real) == len(self.means):
             return terms
-        return jax.ops.segment_sum(terms, self.owners, len(self.means), indices_are_sorted=True)
+        return segment_totals(terms, self.owners, len(self.means))
 
     def each(self, values: Float[Array, " subjects"]) -> Float[Array, " rows"]:
-        return values if len(self.real) == len(self.means) else values[self.owners]
+        if len(self.real) == len(self.means):
+            return values
+        return repeat_by_owner(values, self.owners, len(self.means))
 
 
 def as_rows(subjects: Subjects) -> Rows:
