@@ -24,6 +24,7 @@ from jaxbayes.cli._options import (
 )
 from jaxbayes.cli._streams import say_error, tolerant_streams
 from jaxbayes.cli.commands import _curve, _deconvolve, _density, _predict, _select
+from jaxbayes.io._memory import explaining_exhaustion
 
 COMMANDS = {
     "curve": _curve.COMMAND,
@@ -108,7 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _status_of(given: dict[str, Any]) -> int:
     """Run the command, and turn what it raises into one line and an exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), explaining_exhaustion("Give fewer rows or columns."):
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = _show_warning
             return _dispatch(given)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes._errors import check_integer
 from jaxbayes.infer._engine import Engine, choose
+from jaxbayes.infer._precision import precise_engine
 
 
 class State(NamedTuple):
@@ -65,4 +66,4 @@ def simulated_annealing(
         position, (accepted, gains) = lax.scan(try_move, state.position, inputs)
         return State(position, state.steps + 1), Info(accepted.sum(), gains.sum())
 
-    return Engine(init, step)
+    return precise_engine(init, step)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes.infer._engine import Engine
+from jaxbayes.infer._precision import precise_engine
 
 
 class Info(NamedTuple):
@@ -35,7 +36,7 @@ def batched_restarts(engine: Engine, objective: Callable[[PyTree], Float[Array, 
         best = jnp.argmax(jnp.where(jnp.isnan(objectives), -jnp.inf, objectives))
         return states, Info(info, objectives, best)
 
-    return Engine(jax.vmap(engine.init), step)
+    return precise_engine(jax.vmap(engine.init), step)
 
 
 def step_restarts(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxbayes._errors import InputError, check_integer
 from jaxbayes.infer._engine import Engine, choose, when
 from jaxbayes.infer._padded import Padded
+from jaxbayes.infer._precision import precise_engine
 from jaxbayes.infer._weighted import pick_weighted
 
 MOVE_NAMES = ("birth", "death", "update")
@@ -152,7 +153,7 @@ def reversible_jump(
         proposed = jnp.stack([birth, death, ~birth & ~death])
         return state, Info(proposed.sum(1), (proposed & accepted).sum(1), overflow.sum())
 
-    return Engine(init, step)
+    return precise_engine(init, step)
 
 
 def log_poisson_ratio(rate: Float[Array, ""], count: Int[Array, ""]) -> Float[Array, ""]:

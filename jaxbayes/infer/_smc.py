@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxbayes._errors import check_probability
 from jaxbayes.infer._engine import Engine, choose
+from jaxbayes.infer._precision import precise_engine
 
 _BISECTIONS = 40
 
@@ -88,7 +89,7 @@ def tempered_smc(
         )
         return State(*population, log_ratios_of(population.particles), power), info
 
-    return Engine(init, step)
+    return precise_engine(init, step)
 
 
 def advance(

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxbayes.infer._engine import Engine
+from jaxbayes.infer._precision import precise_engine
 
 
 class State(NamedTuple):
@@ -68,4 +69,4 @@ def parallel_tempering(
         replicas = jax.tree.map(lambda a: a[source], replicas)
         return State(replicas, ~state.odd_turn), Info(info, tried, swapped)
 
-    return Engine(init, step)
+    return precise_engine(init, step)

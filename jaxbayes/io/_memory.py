@@ -1,29 +1,46 @@
-"""Refuses work that cannot fit in memory, before it starts."""
+"""Refuses work that cannot fit in memory before it starts, and explains a device that runs out."""
 
 import os
-from contextlib import suppress
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from jaxbayes._errors import InputError
+from jaxbayes.io._cgroups import memory_limits
 
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# XLA gives a status, most often RESOURCE_EXHAUSTED, and then its allocator's or the driver's words.
+_EXHAUSTED = re.compile(r"[A-Z_]+: .*?((?i:out.of.memory|failed to allocate)[^\n]*)", re.DOTALL)
+GPU_ADVICE = (
+    "JAX takes 75% of a GPU's memory: XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 gives it more, and "
+    "XLA_PYTHON_CLIENT_PREALLOCATE=false lets programs share a GPU."
+)
 
 
 def check_memory(least_bytes: float, what: str, cure: str) -> None:
-    """Callers give a lower bound, so that nothing that could have run is refused."""
+    """Of the host. Callers give a lower bound, so that nothing that could have run is refused."""
     if least_bytes > (total := total_memory()):
         raise InputError(
-            f"{what} needs at least {least_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{total / 1e9:,.1f}. {cure}"
+            f"{what} needs at least {least_bytes / 1e9:,.1f} GB of memory, and this machine or job "
+            f"has {total / 1e9:,.1f}. {cure}"
         )
 
 
 def total_memory() -> float:
-    """In bytes, or infinite where the system does not say."""
-    limits = [float("inf")]
+    """The host's, or the job's share of it, in bytes. Infinite where the system does not say."""
+    limits = [float("inf"), *memory_limits()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+@contextmanager
+def explaining_exhaustion(cure: str) -> Iterator[None]:
+    """Inside this, a device that runs out of memory raises an `InputError` with the cure."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if not (found := _EXHAUSTED.match(str(error))):
+            raise
+        raise InputError(
+            f"The device ran out of memory ({found[1].rstrip('. ')}). {cure} {GPU_ADVICE}"
+        ) from error

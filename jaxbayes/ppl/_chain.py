@@ -19,6 +19,7 @@ from jaxbayes.ppl.moves._nuts import ACCEPTANCE, Metric
 from jaxbayes.ppl.moves._sweep import AdaptationStatistics, Sweep, Tuning, adapt
 from jaxbayes.ppl.target._layout import Position
 from jaxbayes.ppl.target._start import candidates, find_starts
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 MASKS = "_masks"
 _ANNEALED_SHARE, _FIRST_POWER = 0.3, 0.01
@@ -87,7 +88,7 @@ class Chain:
             partial(self._step_rung, state, annealing),
             lambda replica: annealing * replica[1],
             self._powers,
-            vectorise=jax.default_backend() != "cpu",
+            vectorise=not is_cpu(local_devices()),
         )
         ladder, info = engine.step(ladder_key, state.ladder)
         (z, fit), (rungs, diverging) = jax.tree.map(lambda a: a[0], ladder.replicas), info.replicas

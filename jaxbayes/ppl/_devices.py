@@ -1,16 +1,35 @@
-"""Runs a user's model over all local devices, where that is safe."""
+"""Runs a user's model on the devices: in full precision, and on them all where that is safe."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import jax
 from jaxtyping import Array
 
 from jaxbayes._compat import calls_batched_lapack, closes_over_tracers, is_traced
+from jaxbayes.infer._precision import in_full_precision
+from jaxbayes.io._memory import explaining_exhaustion
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
+P = ParamSpec("P")
 T = TypeVar("T")
 Devices = Sequence[jax.Device]
+
+
+def runs_a_model(cure: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Marks a public call that evaluates a user's model. The `cure` is for a lack of memory."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        # The context as a decorator would add a frame of contextlib's, and warnings would name it.
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            with explaining_exhaustion(cure):
+                return function(*args, **kwargs)
+
+        return in_full_precision(call)
+
+    return decorate
 
 
 def on_local_devices(run: Callable[[Array, Devices], T], key: Array) -> T:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxbayes._errors import InputError
+from jaxbayes.infer._precision import in_full_precision
 from jaxbayes.io import _arviz
 from jaxbayes.ppl._rjmcmc import RJMCMC
 from jaxbayes.ppl._smc import SMCResult
@@ -36,7 +37,9 @@ def to_arviz(run: Any) -> Any:
     return data
 
 
+@in_full_precision
 def _from_numpyro(mcmc: Any) -> Any:
+    """ArviZ runs the model again, for the log-likelihood of each observation."""
     import arviz  # Slow to import, and few runs need it.
 
     return arviz.from_numpyro(mcmc)

@@ -15,6 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from jaxbayes._compat import evaluate_now, is_single_key, release_loops
 from jaxbayes._errors import InputError, check_choice, check_integer, in_brief, warn
 from jaxbayes.ppl._chain import MASKS, Chain, State
+from jaxbayes.ppl._devices import runs_a_model
 from jaxbayes.ppl._summary import Blocks, blocks_of, warn_of_count_priors
 from jaxbayes.ppl.moves._sweep import Sweep
 from jaxbayes.ppl.target._checks import Findings, check_model
@@ -24,6 +25,9 @@ from jaxbayes.ppl.target._read import read_target
 from jaxbayes.runtime._forks import check_not_forked
 
 _DEPTH, _MOST_WALKERS = 8, 3
+_CURE = (
+    "Lower the capacity of a block, or the number of chains or temperatures, or give fewer data."
+)
 
 
 @dataclass
@@ -74,6 +78,7 @@ class RJMCMC(MCMCKernel):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_prepared": None}
 
+    @runs_a_model(_CURE)
     def init(
         self,
         rng_key: Array,
@@ -93,12 +98,14 @@ class RJMCMC(MCMCKernel):
         start = self._chain(model_args, model_kwargs).start
         return (start if single else jax.vmap(start))(rng_key, given)
 
+    @runs_a_model(_CURE)
     def sample(self, state: State, model_args: tuple, model_kwargs: dict) -> State:
         step = self._chain(model_args, model_kwargs).step
         return jax.vmap(step)(state) if state.i.ndim else step(state)
 
+    @runs_a_model(_CURE)
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Position], dict]:
-        return self._chain(model_args, model_kwargs).values
+        return runs_a_model(_CURE)(self._chain(model_args, model_kwargs).values)
 
     def get_diagnostics_str(self, state: State) -> str:
         masks = jax.device_get(state.z[MASKS])

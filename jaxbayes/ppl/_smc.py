@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer, check_seed, in_brief, warn
-from jaxbayes.ppl._devices import Devices, on_local_devices
+from jaxbayes.ppl._devices import Devices, on_local_devices, runs_a_model
 from jaxbayes.ppl._summary import Blocks, blocks_of, capacity_warnings
 from jaxbayes.ppl.moves._births import MEMORY
 from jaxbayes.ppl.particles._agreement import Agreement, agreement
@@ -42,6 +42,7 @@ class SMCResult:
     _ess: dict[str, Any] | None = field(default=None, repr=False)
 
 
+@runs_a_model("Lower `particles` or the capacity of a block, or give fewer data.")
 def smc(
     model: Callable[..., Any],
     /,

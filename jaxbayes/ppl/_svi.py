@@ -21,7 +21,7 @@ from jaxbayes._compat import is_traced, unused_copy
 from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, in_brief, warn
 from jaxbayes.infer._engine import Engine
 from jaxbayes.infer._restarts import step_restarts
-from jaxbayes.ppl._devices import Devices, on_local_devices
+from jaxbayes.ppl._devices import Devices, on_local_devices, runs_a_model
 from jaxbayes.ppl._guides import check_guide, discrete_sites, refuse_discrete, without_gradient
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.placement._devices import shard_batch
@@ -55,6 +55,7 @@ class Doubts(NamedTuple):
     unfitted: dict[str, Array]
 
 
+@runs_a_model("Lower `restarts`, or subsample the data in a plate.")
 def svi(
     model: Callable[..., Any],
     guide: Callable[..., Any],

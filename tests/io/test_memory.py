@@ -1,9 +1,17 @@
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
+import workloads as w
+from numpyro.infer import MCMC
 
 import jaxbayes as jb
-from jaxbayes.io import _memory
+from jaxbayes.cli._main import main
+from jaxbayes.io import _cgroups, _memory
 from jaxbayes.io.tables._read import read_table
 
 pytestmark = pytest.mark.quick
@@ -29,11 +37,111 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused_before_it_runs(monkeypatch, 
         fit()
 
 
-def test_a_containers_limit_counts_and_refuses_a_large_file(tmp_path, monkeypatch):
-    for name, text in {"none": "max", "limit": "1000", "table": "x\n" + "1\n" * 200}.items():
-        (tmp_path / name).write_text(text)
-    limits = [tmp_path / name for name in ("absent", "none", "limit")]
-    monkeypatch.setattr(_memory, "_CONTAINER_LIMITS", limits)
+V1, V2, JOB = "memory.limit_in_bytes", "memory.max", "slurm/job_7"
+UNLIMITED = 2**63 - 4096
+
+
+@pytest.mark.parametrize(
+    ("groups", "root", "limits"),
+    [
+        # SLURM limits the job, and not the task. Another job's limit does not count.
+        (f"0::/{JOB}/step_0/task_0", "/", {f"2/{JOB}/step_0/{V2}": "max", f"2/{JOB}/{V2}": 1000}),
+        (f"0::/{JOB}", "/", {f"2/{JOB}/{V2}": 1000, f"2/{V2}": 5000, f"2/slurm/job_8/{V2}": 5}),
+        (
+            f"5:cpu:/other\n4:blkio,memory:/{JOB}/step_0\n0::/",
+            "/",
+            {f"1/{JOB}/step_0/{V1}": UNLIMITED, f"1/{JOB}/{V1}": 1000, f"1/other/{V1}": 5},
+        ),
+        # Containers, with a namespace of their own and without.
+        ("0::/", "/", {f"2/{V2}": 1000}),
+        ("4:memory:/docker/a/inner", "/docker/a", {f"1/inner/{V1}": 1000, f"1/{V1}": 5000}),
+        ("4:memory:/", "/docker/a", {f"1/{V1}": 1000}),
+    ],
+)
+def test_the_least_limit_of_the_jobs_cgroups_counts(tmp_path, monkeypatch, groups, root, limits):
+    mounts = (
+        f"40 36 0:36 {root} {tmp_path}/1 rw shared:9 - cgroup cgroup rw,blkio,memory\n"
+        f"46 36 0:42 {root} {tmp_path}/2 rw - cgroup2 cgroup2 rw\n"
+    )
+    monkeypatch.setattr(_cgroups, "_PROCESS", tmp_path)
+    assert 1e8 < _memory.total_memory() < np.inf
+    files = limits | {"cgroup": groups, "mountinfo": mounts, "table": "x\n" + "1\n" * 200}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
     assert _memory.total_memory() == 1000
     with pytest.raises(jb.InputError, match=r"Reading .* needs at least"):
         read_table(str(tmp_path / "table"))
+
+
+@pytest.fixture
+def small_device(monkeypatch):
+    device = mock.Mock(memory_stats=lambda: {"bytes_limit": 5000})
+    monkeypatch.setattr("jaxbayes.runtime.placement._devices.local_devices", lambda: (device,))
+
+
+@pytest.mark.usefixtures("small_device")
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: jb.select_variables(*w.regression(60, 40)),
+        lambda: jb.deconvolve(X, method="gibbs"),
+    ],
+)
+def test_a_fit_that_the_host_could_hold_is_refused_by_a_small_device(monkeypatch, fit):
+    monkeypatch.setattr("jax.stages.Lowered.compile", pytest.fail)
+    with pytest.raises(jb.InputError, match=r"on one device.*JAX_PLATFORMS=cpu"):
+        fit()
+
+
+def exhaust(*_, **__):
+    """XLA's own error, since no machine can address an exabyte."""
+    with jax.ensure_compile_time_eval():
+        jnp.zeros((2**29, 2**29)).block_until_ready()
+
+
+def greedy_model():
+    numpyro.sample("x", numpyro.distributions.Normal())
+    exhaust()
+
+
+@pytest.mark.parametrize(
+    ("fit", "cure"),
+    [
+        (w.curve, "`chains`"),
+        (w.curves, "`chains`"),
+        (w.selection, "`particles`"),
+        (w.stochastic, "`restarts`"),
+        (w.density, "`max_experts`"),
+        (lambda: jb.smc(greedy_model), "`particles`"),
+        (lambda: jb.svi(greedy_model, greedy_model), "`restarts`"),
+        (
+            lambda: MCMC(jb.RJMCMC(greedy_model), num_warmup=1, num_samples=1).run(
+                jax.random.key(0)
+            ),
+            "capacity",
+        ),
+    ],
+)
+def test_a_device_that_runs_out_is_explained(monkeypatch, fit, cure):
+    monkeypatch.setattr("jaxbayes.runtime._plans.start", exhaust)
+    with pytest.raises(jb.InputError, match=f"device ran out of memory.*{cure}.*MEM_FRACTION"):
+        fit()
+
+
+@pytest.mark.parametrize("where", ["jaxbayes.runtime._plans.start", "jaxbayes.fit_curve"])
+def test_the_command_explains_a_gpu_that_runs_out_and_no_other_error(
+    tmp_path, monkeypatch, capsys, where
+):
+    pd.DataFrame(X[:50, :2], columns=["x", "y"]).to_csv(table := tmp_path / "a.csv", index=False)
+    words = (
+        "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8.00GiB.\nBuffers:",
+        "INTERNAL: No",
+    )
+    monkeypatch.setattr(where, mock.Mock(side_effect=map(jax.errors.JaxRuntimeError, words)))
+    assert main(["curve", str(table)]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "ran out of memory (Out of memory while trying to allocate 8.00GiB)" in line
+    assert ("--chains" in line) == where.endswith("start")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
+        main(["curve", str(table)])

@@ -13,6 +13,7 @@ from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution.data._extremes import find_extremes
 from jaxbayes.models.deconvolution.data._input import read_measurements
 from jaxbayes.models.deconvolution.data._standardise import standardise
+from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._plans import run_plan
 
@@ -106,5 +107,8 @@ def _check_size(subjects: int, settings: Settings) -> None:
     runs_and_bytes = {"gibbs": ("chains", 16), "mean-field": ("restarts", 8)}
     if settings.method in runs_and_bytes:
         name, each = runs_and_bytes[settings.method]
+        what = f"method={settings.method!r}"
         cure = f"Lower `{name}`, or use method='quadrature'."
-        check_memory(each * subjects * getattr(settings, name), f"method={settings.method!r}", cure)
+        check_memory(each * subjects * getattr(settings, name), what, cure)
+        # `Rows` has six numbers for each subject, or more with replicates.
+        check_device_memory((24 + each) * subjects, what, "Use method='quadrature'.")

@@ -15,6 +15,7 @@ from jaxbayes.models.selection._inference import METHODS, result_of
 from jaxbayes.models.selection._precision import infer_precisely
 from jaxbayes.models.selection._settings import Settings
 from jaxbayes.models.selection.collapsed._run import sample
+from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
 
 
@@ -96,4 +97,9 @@ def _check_size(rows: int, columns: int, settings: Settings, idle: list[str]) ->
     draws = 16 * (settings.sweeps or 1) if METHODS[settings.method].fit is sample else 0
     values = columns * (rows + 2 * min(rows, columns)) + walkers * (columns + draws) / 2
     cure = "Give fewer columns, or lower `particles`, `chains` or `sweeps`."
-    check_memory(8 * values, f"Selecting among {columns} columns of {rows} rows", cure)
+    check_memory(8 * values, what := f"Selecting among {columns} columns of {rows} rows", cure)
+    if settings.method != "exact":
+        # The reduced form, and the chances of one population.
+        particles = 1 if "particles" in idle else settings.particles
+        cure = "Give fewer columns, or lower `particles`."
+        check_device_memory(4 * columns * (min(rows, columns) + particles), what, cure)
