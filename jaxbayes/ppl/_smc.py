@@ -59,7 +59,7 @@ def smc(
     Args:
         model: Its priors must be proper. Other arguments are passed on to it.
         particles: The error of `log_evidence` falls as the root of their number.
-        seed: The same seed, data and installation give the same result.
+        seed: On a CPU, the same seed, data and installation give the same result.
         max_sweeps: At each temperature the particles move until they forget their parents, or for
             this many passes over the sites.
     """

@@ -76,7 +76,7 @@ def svi(
         model, guide: Other arguments are passed on to both.
         restarts: The first starts where the guide says. The others of an autoguide start from the
             prior or by its own rule, in turn. Those of your own guide shake its real parameters.
-        seed: The same seed, data and installation give the same result.
+        seed: On a CPU, the same seed, data and installation give the same result.
         optimiser: None is Adam, with a rate that falls from 0.1 to 0.001 over the `steps`.
         anneal: Bring the likelihood in gradually, over the first 40% of the steps.
     """
