@@ -21,7 +21,7 @@ def estimate(job: Job) -> Record:
     """Run the job under a meter of its own."""
     meter = Meter()
     with warnings.catch_warnings(action="ignore", category=jb.FitWarning), meter.running():
-        job.fit()
+        job.fit(meter)
     return {"description": job.description} | record(meter.cost)
 
 

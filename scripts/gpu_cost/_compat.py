@@ -1,7 +1,7 @@
 """Every private or experimental name of JAX that the estimate uses.
 
 They are kept out of `jaxbayes/_compat.py`, since the package has no need of them. The part that
-compiles for a GPU runs under one pinned version of JAX, and so nothing here has a fallback.
+compiles for a GPU runs under one pinned version of JAX, and so needs no fallbacks.
 """
 
 # ruff: noqa: TID251
@@ -43,7 +43,8 @@ def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
 
 def gamma_sampler(equation: JaxprEqn) -> ClosedJaxpr:
     """The rejection loops to which `random_gamma` is lowered."""
-    sampler = partial(random._gamma_impl, use_vmap=True, **equation.params)
+    lowering = getattr(random, "_gamma_impl_local", None) or random._gamma_impl  # Renamed by 0.12.
+    sampler = partial(lowering, use_vmap=True, log_space=equation.params["log_space"])
     return jax.make_jaxpr(sampler)(*(atom.aval for atom in equation.invars))
 
 

@@ -17,7 +17,8 @@ class Cost:
     """All that a job has asked of the GPU so far.
 
     Attributes:
-        totals: Of launches, syncs, calls, copies, copied_bytes, operations and memory_bytes.
+        totals: Of launches, syncs, calls, copies, copied_bytes, operations, memory_bytes, and
+            cpu_chunks, which the runner kept from the GPU.
         seconds: Estimated, by the `PARTS`.
         threads: The number of launches of each width.
         places: The launches, syncs and seconds of each loop, less those of the loops inside it.
@@ -55,6 +56,7 @@ class Pricer:
     def __init__(self, name: str, block: Block, executable: Executable, cost: Cost) -> None:
         self._name, self._executable, self._cost = name, executable, cost
         self._sources = {each.number: each.source for each in block.walk()}
+        self._constant_bytes = sum(getattr(each, "nbytes", 0) for each in block.jaxpr.consts)
         self._charged: set[str] = set()
 
     def charge(self, counts: Counts, times: float = 1) -> None:
@@ -62,7 +64,7 @@ class Pricer:
         cost, memory = self._cost, self._executable.memory
         held = memory.argument_size_in_bytes + memory.output_size_in_bytes
         held += memory.temp_size_in_bytes - memory.alias_size_in_bytes
-        cost.peak_bytes = max(cost.peak_bytes, held)
+        cost.peak_bytes = max(cost.peak_bytes, held + self._constant_bytes)
         cost.add("calls", self._name, times, a100.CALL_SECONDS)
         self._run(self._executable.entry, counts, times, self._name)
 

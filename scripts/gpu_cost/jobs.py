@@ -7,48 +7,67 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from benchmarks.problems import conditionals, densities, pulses, regressions, signals
+from gpu_cost.many_series import standing_for
+from gpu_cost.meter import Meter, Scale
+from gpu_cost.pretend import replacing
 from numpyro import distributions as dist
 from numpyro import sample
 from numpyro.infer import MCMC
 from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
+from jaxbayes.runtime.placement._devices import host_device
+
+SERIES, SERIES_FITTED = 1000, 3
 
 
 class Job(NamedTuple):
-    """What is fitted, and the call that does it."""
+    """What is fitted, and the call that does it. Only a job that is extrapolated uses the meter."""
 
     description: str
-    fit: Callable[[], Any]
+    fit: Callable[[Meter], Any]
 
 
-def _curve(**options: Any) -> Any:
+def _curve(meter: Meter, **options: Any) -> Any:
     x, _, y = signals.simulate("blocks", 128, 5, 0)
     return jb.fit_curve(x, y, **options)
 
 
-def _select() -> Any:
+def _deep_curve(meter: Meter) -> Any:
+    with replacing(host_device, lambda: None), meter.scaled(Scale(10)):
+        return _curve(meter, strategy="deep", warmup=200, draws=50, thin=4)
+
+
+def _curves(meter: Meter, **options: Any) -> Any:
+    xs, _, ys = zip(
+        *(signals.simulate("blocks", 128, 5, i) for i in range(SERIES_FITTED)), strict=True
+    )
+    with standing_for(SERIES, SERIES_FITTED, meter):
+        return jb.fit_curves(xs, ys, **options)
+
+
+def _select(meter: Meter) -> Any:
     x, y, _ = regressions.simulate(200, 0.3, 0)
     return jb.select_variables(x, y)
 
 
-def _deconvolve() -> Any:
+def _deconvolve(meter: Meter) -> Any:
     case = densities.single(densities.BIMODAL, 1000, 0.5)(np.random.default_rng(0))
     return jb.deconvolve(**case.arguments)
 
 
-def _density(rows: int, columns: int) -> Any:
+def _density(rows: int, columns: int, meter: Meter) -> Any:
     x, y, _ = conditionals.three_experts(np.random.default_rng(0), rows, columns)
     return jb.fit_density_regression(x, y)
 
 
-def _rjmcmc() -> Any:
+def _rjmcmc(meter: Meter) -> Any:
     mcmc = MCMC(jb.RJMCMC(pulses.model), num_warmup=1000, num_samples=1000, progress_bar=False)
     mcmc.run(jax.random.key(0), *pulses.simulate(0))
     return jax.device_get(mcmc.get_samples())
 
 
-def _smc() -> Any:
+def _smc(meter: Meter) -> Any:
     return jb.smc(pulses.model, *pulses.simulate(0))
 
 
@@ -57,14 +76,27 @@ def _regression(x: np.ndarray, y: np.ndarray) -> None:
     sample("y", dist.Normal(x @ coefficients, sample("sigma", dist.HalfNormal(5))), obs=y)
 
 
-def _svi() -> Any:
+def _svi(meter: Meter) -> Any:
     x, y, _ = regressions.simulate(20, 0.3, 0, rows=10_000)
     return jb.svi(_regression, AutoNormal(_regression), x, y)
 
 
 JOBS = {
     "curve": Job("fit_curve: Blocks, 128 rows", _curve),
-    "curve-variational": Job("The same, variational", partial(_curve, method="variational")),
+    "curves": Job(
+        f"fit_curves: {SERIES:,} such series. Batches have their true size, but only "
+        f"{SERIES_FITTED} series are fitted, and stand for the rest. The slowest of {SERIES:,} may "
+        "need more rounds than the slowest of these",
+        _curves,
+    ),
+    "curve-deep": Job(
+        'fit_curve with strategy="deep", kept from going to the CPU. It is ten times the cost of a '
+        "run with a tenth of the warm-up and of the first round",
+        _deep_curve,
+    ),
+    "curve-variational": Job(
+        'fit_curve with method="variational"', partial(_curve, method="variational")
+    ),
     "select": Job("select_variables: 50 x 200", _select),
     "deconvolve": Job("deconvolve: 1,000 rows", _deconvolve),
     "density": Job("fit_density_regression: 1,000,000 x 10", partial(_density, 10**6, 10)),

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from gpu_cost import _compat
 from gpu_cost._compat import ClosedJaxpr, JaxprEqn, closed, gamma_sampler
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -17,7 +18,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
+_NOT_SOURCES = *map(sysconfig.get_path, ("stdlib", "purelib")), _compat.__file__, "<"
 _ROOT = Path(__file__).parents[2]
 
 
@@ -50,6 +51,10 @@ class Block(NamedTuple):
             yield operation
             for block in operation.blocks:
                 yield from block.walk()
+
+    def controls(self) -> list[Operation]:
+        """Its loops and conds, at every depth."""
+        return [each for each in self.walk() if each.kind in ("scan", "while", "cond")]
 
 
 def outline(jaxpr: ClosedJaxpr, name: str = "?") -> Block:
@@ -88,6 +93,6 @@ def _parts(equation: JaxprEqn) -> tuple[str, list[ClosedJaxpr]]:
 def _source(equation: JaxprEqn) -> str | None:
     traceback = equation.source_info.traceback
     for frame in traceback.frames if traceback else []:
-        if not frame.file_name.startswith((*_LIBRARIES, "<", str(Path(__file__).parent))):
+        if not frame.file_name.startswith(_NOT_SOURCES):
             return f"{frame.file_name.removeprefix(f'{_ROOT}/')}:{frame.line_num}"
     return None

@@ -9,7 +9,8 @@ from unittest import mock
 import jax
 from gpu_cost import a100
 
-from jaxbayes.runtime.placement import _devices, _sharded
+from jaxbayes.io import _memory
+from jaxbayes.runtime.placement import _accelerator, _devices
 
 
 def on_host() -> bool:
@@ -23,7 +24,6 @@ def as_on_an_a100() -> Iterator[None]:
 
     `lax.platform_dependent` chooses after tracing, so `outline` sees to that.
     """
-    host_memory = _devices.device_memory
 
     def is_cpu(devices: Sequence[jax.Device]) -> bool:
         return on_host()
@@ -32,20 +32,21 @@ def as_on_an_a100() -> Iterator[None]:
         return "cpu" if on_host() else "gpu"
 
     def device_memory() -> float:
-        return host_memory() if on_host() else a100.USABLE_BYTES
+        return a100.HOST_MEMORY_BYTES if on_host() else a100.USABLE_BYTES
 
     with (
         replacing(_devices.is_cpu, is_cpu),
         replacing(_devices.device_memory, device_memory),
+        replacing(_memory.total_memory, lambda: a100.HOST_MEMORY_BYTES),
         mock.patch.object(jax, "default_backend", default_backend),
         # Over one device it changes nothing but the name of that device.
         mock.patch.object(jax, "shard_map", lambda function, **_: function),
     ):
-        _sharded._program.cache_clear()
+        _accelerator._program.cache_clear()
         try:
             yield
         finally:
-            _sharded._program.cache_clear()
+            _accelerator._program.cache_clear()
 
 
 @contextmanager

@@ -23,11 +23,7 @@ def labelled(block: Block, *inputs: Any) -> list[Any]:
 
 def counted(block: Block, *inputs: Any) -> tuple[list[Any], Counts]:
     """The block's outputs, and how its loops and conds went."""
-    zeros = {
-        each.number: np.zeros(1 + len(each.blocks), np.int32)
-        for each in block.walk()
-        if each.kind in _CONTROL
-    }
+    zeros = {each.number: np.zeros(1 + len(each.blocks), np.int32) for each in block.controls()}
     return _run(block, inputs, zeros)
 
 
@@ -63,7 +59,7 @@ def _step(operation: Operation, inputs: list[Any], counts: Counts) -> tuple[list
     if operation.kind not in _CONTROL:
         return apply(operation.equation, inputs), counts
     # A loop carries only its own counts and those of the loops inside it.
-    inside = [operation, *(each for block in operation.blocks for each in block.walk())]
+    inside = [operation, *(each for block in operation.blocks for each in block.controls())]
     own = {each.number: counts[each.number] for each in inside if each.number in counts}
     outputs, own = _CONTROL[operation.kind](operation, inputs, _tick(own, operation, 0))
     return outputs, counts | own

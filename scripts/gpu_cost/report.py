@@ -26,7 +26,7 @@ def record(cost: Cost) -> Record:
         "tf32_sources": sorted(cost.tf32),
         "float_atomic_sources": sorted(cost.float_atomics),
         "library_calls": {name: round(times) for name, times in cost.library_calls.items()},
-        "cpu_programs": cost.totals["cpu_programs"],
+        "cpu_chunks": cost.totals["cpu_chunks"],
         "uncounted_loops": sorted(cost.uncounted),
         "loops": {
             place: {name: round(spent[name]) for name in ("turns", "launches", "syncs")}
@@ -63,7 +63,7 @@ def loops_table(job: str, each: Record) -> str:
 
 def _notes(each: Record) -> Iterable[str]:
     yield f"{each['description']}."
-    if each["cpu_programs"]:
+    if each["cpu_chunks"]:
         yield "Some or all of it stays on the CPU, which the estimate leaves out."
     for words, name in (
         ("TF32 at", "tf32_sources"),
