@@ -1,10 +1,15 @@
 """Runs an ascent from many starts until every one has settled."""
 
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxbayes.infer._ascent import State
+from jaxbayes.infer._engine import Engine
 from jaxbayes.runtime._jobs import Job, Run
 from jaxbayes.runtime._plans import Plan
 from jaxbayes.runtime._progress import progress_bar
@@ -13,20 +18,48 @@ from jaxbayes.runtime._settle import run_until_settled
 from jaxbayes.runtime._trees import row_count
 from jaxbayes.runtime.checkpoint._folder import at_first
 from jaxbayes.runtime.placement._cluster import all_devices
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 
 class Ascent(Optimiser):
-    """An optimiser whose engine is an `ascent`. A batch that has settled takes no more work."""
+    """An optimiser whose engine is an `ascent`.
+
+    An accelerator steps a batch's restarts together, until the last has settled. A CPU pays for
+    each, so it takes them in turn and skips those that have.
+
+    Attributes:
+        in_turn: False keeps them together on a CPU too, if they share most of a step's work or
+            never settle. There only a whole batch is skipped.
+    """
+
+    in_turn: ClassVar[bool] = True
 
     def step(self, problem: PyTree, key: Array, batch: Batch) -> tuple[Batch, None]:
-        step = super().step
-        states = lax.cond(
-            self.settled(batch), lambda: batch.states, lambda: step(problem, key, batch)[0].states
-        )
+        together = super().step
+        if not is_cpu(local_devices()):
+            return together(problem, key, batch)
+
+        def step_all() -> State:
+            if self.in_turn:
+                return _step_in_turn(self.engine(problem), key, batch)
+            return together(problem, key, batch)[0].states
+
+        states = lax.cond(self.settled(batch), lambda: batch.states, step_all)
         return Batch(batch.first, states), None
 
     def settled(self, batch: Batch) -> Array:
         return batch.states.settled.all()
+
+
+def _step_in_turn(engine: Engine, key: Array, batch: Batch) -> State:
+    """With the keys that `step_restarts` gives."""
+
+    def step_one(numbered: tuple[Array, State]) -> State:
+        number, state = numbered
+        own_key = jax.random.fold_in(key, number)
+        return lax.cond(state.settled, lambda: state, lambda: engine.step(own_key, state)[0])
+
+    return lax.map(step_one, (batch.first + jnp.arange(row_count(batch.states)), batch.states))
 
 
 def starting_states(starts: PyTree) -> State:

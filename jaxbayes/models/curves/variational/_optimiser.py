@@ -62,6 +62,8 @@ class CurveOptimiser(Optimiser):
     """The choices that shape the compiled program. One step is one round of every restart."""
 
     name: ClassVar[str] = "curve/variational"
+    # Two or three series of 128 rows. One takes 190,000 launches.
+    break_even_size: ClassVar[float] = 15_000
     kernels: Kernels
     noise: str = "gaussian"
     cauchy: bool = False

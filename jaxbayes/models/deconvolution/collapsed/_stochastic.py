@@ -60,6 +60,7 @@ class Stochastic(Ascent):
     """It takes a fixed number of steps, and never settles by itself."""
 
     name: ClassVar[str] = "deconvolution/stochastic"
+    in_turn: ClassVar[bool] = False
 
     def engine(self, problem: Minibatches) -> Engine:
         step = partial(stochastic_update, problem)

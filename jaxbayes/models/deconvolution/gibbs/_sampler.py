@@ -57,6 +57,8 @@ class Gibbs(Sampler):
 
     name: ClassVar[str] = "deconvolution/gibbs"
     batched: ClassVar[bool] = True
+    # About 1,200 subjects in four chains. The default sweeps take 450,000 launches at any size.
+    break_even_size: ClassVar[float] = 10_000
     laplace: bool
     estimated: bool
 

@@ -47,6 +47,7 @@ class FullPasses(Ascent):
 
     name: ClassVar[str] = "density-regression/full-passes"
     sums_over_rows: ClassVar[bool] = True
+    in_turn: ClassVar[bool] = False
     bound: str
 
     def engine(self, problem: Problem) -> Engine:
@@ -78,6 +79,7 @@ class Minibatches(Ascent):
 
     name: ClassVar[str] = "density-regression/minibatches"
     sums_over_rows: ClassVar[bool] = True
+    in_turn: ClassVar[bool] = False
     bound: str
 
     def engine(self, problem: Problem) -> Engine:

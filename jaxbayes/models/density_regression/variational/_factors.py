@@ -8,9 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbayes.infer._divergences import gamma_divergence
 from jaxbayes.models.density_regression._model import Prior
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 # The leading axis of the factors has the first two, and that of `Sums.outer` all three.
 EXPERT, GATE, GATE_STEP = 0, 1, 2
+_MOST_UNROLLED = 16
 
 
 class Factors(NamedTuple):
@@ -123,5 +125,8 @@ def inverted(matrices: Float[Array, "... d d"]) -> tuple[Array, Array]:
         kept = jnp.where(here | here[:, None], 0, swept)
         return kept - row[..., None] * row[..., None, :], logs + jnp.log(pivot[..., 0])
 
-    swept, logs = lax.fori_loop(0, size, sweep, (matrices, jnp.zeros(matrices.shape[:-2])))
+    # On an accelerator, a turn of a loop costs four launches.
+    unroll = 1 if is_cpu(local_devices()) else min(size, _MOST_UNROLLED)
+    start = matrices, jnp.zeros(matrices.shape[:-2])
+    swept, logs = lax.fori_loop(0, size, sweep, start, unroll=unroll)
     return -swept, logs
