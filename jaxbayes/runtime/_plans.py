@@ -12,6 +12,7 @@ from jaxbayes.runtime.placement._chunks import Chunk, Pending
 from jaxbayes.runtime.placement._cluster import all_devices, process_group
 from jaxbayes.runtime.placement._devices import is_cpu
 from jaxbayes.runtime.placement._layout import never_on_accelerator, start
+from jaxbayes.runtime.placement._slices import step_count
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -39,8 +40,7 @@ def run_plan(plan: Plan[T]) -> T:
 def run_plans(plans: Iterable[tuple[int, Plan[T]]], most: int) -> Iterator[tuple[int, T]]:
     """The results of numbered plans as they finish, with at most `most` under way at once.
 
-    They go in groups, each of which is one batch for the devices. Nothing here depends on timing,
-    so every process of a cluster takes the same turns.
+    Nothing here depends on timing, so every process of a cluster takes the same turns.
     """
     unfinished: dict[int, _Started] = {}
 
@@ -49,8 +49,9 @@ def run_plans(plans: Iterable[tuple[int, Plan[T]]], most: int) -> Iterator[tuple
         context.run(_NUMBER.set, number)
         return unfinished.setdefault(number, _Started(number, plan, context))
 
+    schedule = _take_turns if is_cpu(all_devices()) else _in_waves
     try:
-        for number, result in _take_turns(itertools.starmap(begin, plans), most):
+        for number, result in schedule(itertools.starmap(begin, plans), most):
             del unfinished[number]
             yield number, result
     finally:
@@ -60,8 +61,9 @@ def run_plans(plans: Iterable[tuple[int, Plan[T]]], most: int) -> Iterator[tuple
 
 
 def _take_turns(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any]]:
-    count, width = _groups(most)
-    host_width = 2 * process_group().processes * process_group().cores
+    """For CPUs: many narrow groups, each of which is one batch for the devices."""
+    width = min(len(all_devices()), most)
+    count = min(most // width, 2 * process_group().cores)
     waiting: Iterator[Any] = ((each, None) for each in plans)
     # Each member of a group is listed with the number of chunks that it waits for.
     groups: deque[tuple[list[tuple[_Started, int]], Pending]] = deque([([], list)] * count)
@@ -77,13 +79,55 @@ def _take_turns(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any
                 yield each.number, end.value
                 continue
             members.append((each, len(asked)))
-            chunks += [chunk._replace(full_batch=width * len(asked)) for chunk in asked]
-            # More plans than keep the host's cores busy would only take its memory.
-            ample = len(members) >= max(len(answered), host_width)
-            if len(members) == width or (ample and never_on_accelerator(asked[0])):
+            chunks += asked
+            if len(members) == width:
                 break
         if members:
             groups.append((members, start(chunks)))
+
+
+def _in_waves(plans: Iterator[_Started], most: int) -> Iterator[tuple[int, Any]]:
+    """For accelerators: one wide batch, since a second would double the launches.
+
+    A batch lasts as long as its longest chunk. So no plan joins a wave that has begun, and those
+    with far longer chunks wait for the others to catch up.
+    """
+    processes, _, cores = process_group()
+    asking: list[tuple[_Started, list[Chunk]]] = []
+
+    def resume(each: _Started, answer: Any) -> Iterator[tuple[int, Any]]:
+        try:
+            asked = each.context.run(each.plan.send, answer)
+        except StopIteration as end:
+            yield each.number, end.value
+        else:
+            asking.append((each, [c._replace(full_batch=most * len(asked)) for c in asked]))
+
+    def has_room(begun: bool) -> bool:
+        if asking and never_on_accelerator(asking[-1][1][0]):
+            # More plans than keep the host's cores busy would only take its memory.
+            return len(asking) < min(most, 2 * processes * cores)
+        return not begun and len(asking) < most
+
+    while True:
+        begun = bool(asking)
+        while has_room(begun) and (joining := next(plans, None)):
+            yield from resume(joining, None)
+        if not asking:
+            return
+        due = _due([asked[0] for _, asked in asking])
+        going = list(itertools.compress(asking, due))
+        asking[:] = itertools.compress(asking, [not each for each in due])
+        outputs = iter(start([chunk for _, asked in going for chunk in asked])())
+        for each, asked in going:
+            yield from resume(each, list(itertools.islice(outputs, len(asked))))
+
+
+def _due(chunks: list[Chunk]) -> list[bool]:
+    """Whether each is at most twice as long as the shortest, or has no need to wait."""
+    lengths = [0 if never_on_accelerator(chunk) else step_count(chunk.steps) for chunk in chunks]
+    shortest = min(filter(None, lengths), default=0)
+    return [length <= 2 * shortest for length in lengths]
 
 
 def plan_number() -> int:
@@ -100,15 +144,3 @@ def on_host(function: Callable[P, T]) -> Callable[P, Plan[T]]:
         return function(*args, **kwargs)
 
     return plan
-
-
-def _groups(most: int) -> tuple[int, int]:
-    """Their number and width: many narrow ones on a CPU, and one on an accelerator.
-
-    A second there would keep the device busy while the host works, but double the launches.
-    """
-    devices = all_devices()
-    if not is_cpu(devices):
-        return 1, most
-    width = min(len(devices), most)
-    return min(most // width, 2 * process_group().cores), width

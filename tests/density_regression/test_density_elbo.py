@@ -222,3 +222,12 @@ def test_an_accelerator_sums_many_blocks_at_once_and_rounds_no_more_for_it():
             together = errors(all_sums())
     assert together != singly
     assert max(together) <= max(singly) < 1e-5
+
+
+def test_an_accelerator_inverts_matrices_of_more_columns_than_it_unrolls():
+    root = np.random.default_rng(0).normal(size=(2, 19, 30))
+    matrices = root @ root.swapaxes(1, 2)
+    with as_on_a_gpu():
+        inverses, logs = jax.jit(lambda a: inverted(a))(matrices)
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-10)
+    np.testing.assert_allclose(logs, np.linalg.slogdet(matrices)[1])

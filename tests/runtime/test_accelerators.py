@@ -1,6 +1,7 @@
 """The layout for accelerators, on CPU devices: what it runs, where, and what it moves."""
 
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from unittest import mock
@@ -16,7 +17,7 @@ from helpers import as_on_a_gpu, first_chunks, slices_of, watching
 
 import jaxbayes as jb
 from jaxbayes.infer._ascent import ascent
-from jaxbayes.runtime import _budget
+from jaxbayes.runtime import _budget, _device_memory, _plans
 from jaxbayes.runtime._ascents import Ascent, run_ascents
 from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._jobs import Job
@@ -83,15 +84,30 @@ def test_states_and_problems_go_up_once_and_states_come_down_only_when_read(move
 
 def test_data_sets_of_different_lengths_share_their_steps_and_get_their_own_draws(calls):
     def plans():
-        return [(i, in_rounds(i, *[1 + i % 2] * (i % 3), draws=20 + i % 4)) for i in range(100)]
+        return [
+            (i, in_rounds(i, *[1 + i % 2] * (i % 3), draws=20 + 3 * (i % 4 == 0)))
+            for i in range(100)
+        ]
 
     with as_on_a_gpu():
         together = dict(run_plans(plans(), 100))
-    assert sum(steps for _, steps in calls) == 4 + 2 * 2 * 23
+    assert sum(steps for _, steps in calls) == 4 + 2 * 2 * 20
     # The full batch is not padded to 1,024 rows.
     assert {rows for rows, _ in calls} == {300, 256}
     for number, plan in plans()[:12]:
         chex.assert_trees_all_equal(together[number], run_plan(plan))
+
+
+def test_long_chunks_wait_for_short_ones_and_the_next_wave_for_them_all(calls):
+    def plan(number):
+        """As annealing: short rounds, as many as the data set needs, and then a long one."""
+        job, chains = partial(Job, Collector(), np.float32(1)), start(SLOTS, number)
+        for draws in [3] * (number % 4) + [22]:
+            chains = (yield from run_job(job(chains, draws))).chains
+
+    with as_on_a_gpu():
+        assert len(dict(run_plans(((i, plan(i)) for i in range(8)), 4))) == 8
+    assert sum(steps for _, steps in calls) == 2 * (3 * 3 + 22)
 
 
 def test_data_sets_that_finish_or_grow_leave_the_others_as_they_were(calls):
@@ -127,6 +143,17 @@ def test_fit_curves_starts_all_its_series_as_one_batch(monkeypatch):
     with as_on_a_gpu():
         chunks = first_chunks(partial(jb.fit_curves, xs, ys))
     assert len({chunk.problem for chunk in chunks}) == 100
+
+
+def test_a_device_that_is_too_small_is_explained(monkeypatch):
+    monkeypatch.setattr(_device_memory, "device_memory", lambda: 4 * 6 * 2000)
+    with pytest.raises(jb.InputError, match=r"2,700 rows needs at least .* on one device"):
+        w.density()
+    monkeypatch.undo()
+    full = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+    monkeypatch.setattr(_plans, "start", mock.Mock(side_effect=full))
+    with pytest.raises(jb.InputError, match=r"ran out of memory.*`max_megabytes` below"):
+        w.curves()
 
 
 @dataclass(frozen=True)
@@ -195,11 +222,12 @@ class Halving(Ascent):
         return ascent(update, tolerance=1.0, patience=1)
 
 
-def test_a_batch_of_ascents_ends_with_the_step_at_which_its_last_one_settles():
+@pytest.mark.parametrize(("layout", "work"), [(as_on_a_gpu, 4 * 11), (nullcontext, 2 + 4 + 11 + 2)])
+def test_an_accelerator_stops_with_the_last_ascent_and_a_cpu_with_each(layout, work):
     updates, starts = [], np.array([1.0, 8.0, 1024.0, 2.0])
     plan = run_ascents(Halving(lambda a: updates.append(a)), None, starts, seed=0, max_steps=500)
-    with as_on_a_gpu():
+    with layout():
         ends = run_plan(plan)
     jax.effects_barrier()
     np.testing.assert_array_equal(ends.steps, [2, 4, 11, 2])
-    assert len(updates) == 4 * 11
+    assert len(updates) == work

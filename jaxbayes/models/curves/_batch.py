@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxbayes._errors import FitWarning, InputError, check_integer, in_brief, warn
 from jaxbayes.io._archive import PathLike
+from jaxbayes.io._memory import explaining_exhaustion
 from jaxbayes.models.curves._api import checked, fit_curve, fitting_curves
 from jaxbayes.models.curves._data import Series, read_series
 from jaxbayes.models.curves._fit import CurveFit
@@ -91,7 +92,8 @@ def fit_curves(
             plans = ((i, _attempt(screened[i], kernels, settings)) for i in numbers)
             size = ample_bytes(rows, settings) * (1 + float64)
             most = most_at_once(len(numbers), size, max_megabytes)
-            with arithmetic(float64):
+            cure = f"Give a `max_megabytes` below {most * size / 1e6:,.0f}, or lower `chains`."
+            with arithmetic(float64), explaining_exhaustion(cure):
                 for number, result in run_plans(plans, most):
                     if isinstance(result, str):
                         errors[number] = result

@@ -14,8 +14,11 @@ from jaxbayes.models.density_regression._fit import DensityRegressionFit
 from jaxbayes.models.density_regression._inference import infer
 from jaxbayes.models.density_regression._settings import Settings
 from jaxbayes.models.density_regression.variational._bounds import BOUNDS
+from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
+from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime._plans import run_plan
+from jaxbayes.runtime.placement._cluster import all_devices
 
 _MOST_EXPERTS, _MOST_COLUMNS = 128, 300
 
@@ -74,6 +77,11 @@ def fit_density_regression(
             f"X has {columns} columns, counting each level of text, and at most {_MOST_COLUMNS} "
             "can be fitted. Leave some out; select_variables can say which matter."
         )
+
+    check_not_forked()
+    # A row has its columns, the constant, y, a weight and a blur. The devices may share them out.
+    each = 4 * rows * (columns + 4) / len(all_devices())
+    check_device_memory(each, f"A table of {rows:,} rows", "Fit a sample of them.")
 
     data = standardise(cases, rng)
     data = data._replace(warnings=[*extremes, *data.warnings])
