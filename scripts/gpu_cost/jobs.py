@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 from benchmarks.problems import conditionals, densities, pulses, regressions, signals
 from gpu_cost.many_series import standing_for
 from gpu_cost.meter import Meter, Scale
-from gpu_cost.pretend import replacing
 from numpyro import distributions as dist
 from numpyro import sample
 from numpyro.infer import MCMC
 from numpyro.infer.autoguide import AutoNormal
 
 import jaxbayes as jb
-from jaxbayes.runtime.placement._devices import host_device
+from jaxbayes.runtime.placement import _layout
 
 SERIES, SERIES_FITTED = 1000, 3
 
@@ -34,7 +34,7 @@ def _curve(meter: Meter, **options: Any) -> Any:
 
 
 def _deep_curve(meter: Meter) -> Any:
-    with replacing(host_device, lambda: None), meter.scaled(Scale(10)):
+    with mock.patch.object(_layout, "host_device", return_value=None), meter.scaled(Scale(10)):
         return _curve(meter, strategy="deep", warmup=200, draws=50, thin=4)
 
 

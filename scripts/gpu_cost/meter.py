@@ -18,6 +18,7 @@ from gpu_cost.outline import Block, outline
 from gpu_cost.pretend import as_on_an_a100, on_host, replacing
 from gpu_cost.replay import Counts, counted
 
+from jaxbayes._compat import CPU_OPTIONS
 from jaxbayes.runtime.placement import _slices, _threads
 
 _COPIES = "copies to and from the host"
@@ -37,7 +38,7 @@ class Program:
         self._name, self._cost = f"jit({name})", cost
         self._donated = tuple(index for index, given in enumerate(donated) if given)
         self.block = outline(jaxpr, self._name)
-        self.run = jax.jit(partial(counted, self.block))
+        self.run = jax.jit(partial(counted, self.block), compiler_options=CPU_OPTIONS)
 
     @cached_property
     def pricer(self) -> Pricer:
