@@ -93,7 +93,6 @@ def check_that_a_few_series_cost_what_their_copies_do():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_platforms", "cpu")
     for name, check in list(globals().items()):
         if name.startswith("check_"):
             check()

@@ -157,5 +157,6 @@ class TestWithTheCudaCompiler:
     def test_programs_with_known_costs(self):
         assert run(*self.COMMAND, "--help").returncode == 0
         python = ROOT / ".venv-{}.{}-gpu-cost/bin/python".format(*sys.version_info)
-        result = run("env", "-i", "PYTHONPATH=scripts", python, "tests/known_gpu_costs.py")
+        settings = "PYTHONPATH=scripts", "JAX_PLATFORMS=cpu"
+        result = run("env", "-i", *settings, python, "tests/known_gpu_costs.py")
         assert result.returncode == 0, result.stderr
