@@ -22,7 +22,7 @@ from jaxbayes.models.density_regression.variational._factors import (
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 # An accelerator takes many blocks at once: a default minibatch, if its arrays hold so few values.
-_MOST_BLOCKS, _MOST_VALUES = 64, 2**26
+_MOST_BLOCKS, _MOST_VALUES = 64, 2**27
 # For each row and expert, over the intermediate arrays of a dozen restarts.
 _EXPERT_VALUES = 150
 
