@@ -2,9 +2,11 @@ import itertools
 import logging
 import sys
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
@@ -39,6 +41,24 @@ def z_score(values, expected, batches=20):
     """How many standard errors, by batch means, a (chain, draw) trace is from its expectation."""
     means = np.asarray(values, float).reshape(len(values) * batches, -1).mean(1)
     return (means.mean() - expected) / (means.std(ddof=1) / np.sqrt(len(means)) + 1e-12)
+
+
+@contextmanager
+def switchable_faults(chosen, wrong_formulas):
+    """`chosen` is traced, so one compiled program serves the right formulas and each wrong one."""
+
+    def switched(fault, right, wrong):
+        def formula(*arguments):
+            results = wrong(*arguments), right(*arguments)
+            return jax.tree.map(partial(jnp.where, chosen == int(fault)), *results)
+
+        return formula
+
+    with ExitStack() as patches:
+        for fault, (module, name, wrong) in wrong_formulas.items():
+            formula = switched(fault, getattr(module, name), wrong)
+            patches.enter_context(mock.patch.object(module, name, formula))
+        yield
 
 
 @contextmanager

@@ -102,6 +102,7 @@ def from_replicates(subjects=240, **options):
 METHODS = {
     "curve": curve,
     "curve variational": partial(curve, method="variational", warmup=2000),
+    "curve wide": partial(curve, strategy="wide"),
     "curves": curves,
     "selection": selection,
     "selection mcmc": partial(selection, method="mcmc"),

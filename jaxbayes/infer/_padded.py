@@ -46,6 +46,13 @@ class Padded(NamedTuple):
         return self._replace(items=jax.tree.map(write, self.items, item))
 
 
+def uniforms_by_slot(key: Array, capacity: int, shape: tuple[int, ...] = ()) -> Array:
+    """A row for each slot, from a key of its own, so that the capacity does not change them."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(capacity))
+    tiny = jnp.finfo(jnp.result_type(float)).tiny
+    return jax.vmap(lambda key: jax.random.uniform(key, shape, minval=tiny))(keys)
+
+
 def grow(tree: PyTree, capacity: int) -> PyTree:
     """The same pytree, with at least this capacity in each of its padded sets.
 

@@ -37,6 +37,14 @@ def copy_of(version, name, tmp_path):
     return shutil.copytree(SAVED / f"checkpoints-{version}" / name, tmp_path / str(version))
 
 
+def check_read_whole(version, name, tmp_path):
+    folder = copy_of(version, name, tmp_path)
+    with watching() as started:
+        found = FITS[name](checkpoint=folder)
+    assert not started
+    np.testing.assert_allclose(found, np.load(folder / "expected.npy"), rtol=1e-4, atol=1e-5)
+
+
 def rewrite(folder, change):
     """`change(header, arrays)` edits each file's contents."""
     for path in folder.glob("*.checkpoint"):
@@ -61,11 +69,12 @@ def rewrite(folder, change):
 def test_checkpoints_of_every_format_are_read_whole(tmp_path, name):
     """If this fails after a change to a sampler or a prior, see `Sampler.version`."""
     for version in 1, 2:
-        folder = copy_of(version, name, tmp_path)
-        with watching() as started:
-            found = FITS[name](checkpoint=folder)
-        assert not started
-        np.testing.assert_allclose(found, np.load(folder / "expected.npy"), rtol=1e-4, atol=1e-5)
+        check_read_whole(version, name, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["curve-wide"])
+def test_checkpoints_of_samplers_that_came_with_format_3_are_read_whole(tmp_path, name):
+    check_read_whole(3, name, tmp_path)
 
 
 def test_an_unfinished_chunk_of_format_3_goes_on_from_each_chains_own_step(tmp_path):
@@ -289,7 +298,7 @@ def test_a_kernel_that_has_changed_under_its_name_is_found(tmp_path, monkeypatch
     def unmoved(chunks):
         """Stands in for the devices, so that nothing is compiled."""
         rows = partial(jax.tree.map, lambda a: np.zeros(a.shape, a.dtype))
-        (sampler, problem, steps, _), state = chunks[0], chunks[0].state
+        (sampler, problem, steps, *_), state = chunks[0], chunks[0].state
         output = jax.eval_shape(partial(advance, sampler), problem.host, steps, state)
         monkeypatch.setattr(_plans, "start", interrupted)
         return lambda: [rows(output)] * len(chunks)

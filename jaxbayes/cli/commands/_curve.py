@@ -54,6 +54,10 @@ _FIT_OPTIONS = {
         "gaussian (default) or cauchy", metavar="PRIOR", choices=["gaussian", "cauchy"]
     ),
     "seed": SEED,
+    "strategy": Option(
+        "deep for a few long chains, wide for many short ones, or auto (default) by device",
+        choices=["auto", "deep", "wide"],
+    ),
     "chains": Option("independent chains", int),
     "warmup": Option("sweeps discarded at the start of each chain", int, least=0),
     "draws": Option("draws kept from each chain", int, least=8),

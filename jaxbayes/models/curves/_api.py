@@ -14,15 +14,16 @@ from jaxbayes.io._memory import check_memory
 from jaxbayes.models.curves._data import Series, read_series
 from jaxbayes.models.curves._fit import CurveFit
 from jaxbayes.models.curves._inference import infer
-from jaxbayes.models.curves._memory import least_bytes
+from jaxbayes.models.curves._memory import least_bytes, least_wide_bytes
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._precision import arithmetic, needs_float64
 from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
-from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._settings import THINNING_ROUNDS, Settings
+from jaxbayes.models.curves._strategy import STRATEGIES
 from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
-from jaxbayes.models.curves.rjmcmc._run import THINNING_ROUNDS
 from jaxbayes.models.curves.validation._fill_codes import screen
+from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._plans import run_plan
 
@@ -38,6 +39,7 @@ def fit_curve(
     noise_sd: Any = None,
     prior: str = "default",
     coefficient_prior: str = "gaussian",
+    strategy: str = "auto",
     chains: int = 4,
     warmup: int = 2000,
     draws: int = 500,
@@ -65,8 +67,12 @@ def fit_curve(
         noise_sd: The known scale of the noise, one number or one per row. None estimates it.
         prior: "default", or "thesis" for that of Lee (2018).
         coefficient_prior: "gaussian", or "cauchy" for features of very unequal heights.
+        strategy: "deep" runs a few long chains, which suits a CPU. "wide" splits each into many
+            short ones, which suits a GPU. The posterior is the same. "auto" goes by device and
+            size.
         chains: Independent chains.
-        warmup: Sweeps discarded at the start of each chain. A sweep is 100 moves.
+        warmup: Sweeps discarded at the start of each chain. A sweep is 100 plain moves, or one
+            informed move of the wide strategy.
         draws: Draws kept from each chain. A variational fit also has `chains` x `draws` in all.
         thin: Sweeps between draws; None tries 4, 8 and 16 in turn until the chains agree. In a
             variational fit, sweeps at each temperature; None takes more for more features.
@@ -101,6 +107,7 @@ def fit_curve(
             start=start,
             restarts=restarts,
             combine=combine,
+            strategy=strategy,
         )
     )
     kernels, series = resolve_dictionary(dictionary), read_series(x, y, noise_sd)
@@ -123,6 +130,7 @@ def checked(given: Settings) -> Settings:
     check_choice("coefficient_prior", given.coefficient_prior, COEFFICIENT_PRIORS)
     check_choice("start", given.start, ["flat", "variational"])
     check_choice("combine", given.combine, ["average", "best"])
+    check_choice("strategy", given.strategy, STRATEGIES)
     check_seed(given.seed)
     least = {"restarts": 1, "chains": 1, "warmup": 0, "draws": 8, "max_features": 1}
     least |= {} if given.thin is None else {"thin": 1}
@@ -132,6 +140,8 @@ def checked(given: Settings) -> Settings:
     settings = replace(given, temperatures=_read_temperatures(given.temperatures), **counts)
     sweeps = settings.warmup + settings.draws * (settings.thin or sum(THINNING_ROUNDS))
     check_integer("warmup + draws x thin", sweeps, 0)
+    if (settings.method, settings.strategy) == ("rjmcmc", "wide") and settings.temperatures != [1]:
+        raise InputError("Parallel tempering needs strategy='deep'. Leave out one of the two.")
     _warn_of_idle_options(settings)
     return settings
 
@@ -147,14 +157,20 @@ def fitting_curves(
     rows = max((len(each.x) for each in series if each), default=0)
     advice = "Lower `draws`, `chains` or `restarts`."
     check_memory(least_bytes(rows, settings), f"A curve of {rows} rows", advice)
+    if (settings.method, settings.strategy) == ("rjmcmc", "wide"):
+        check_device_memory(
+            least_wide_bytes(rows), f"A curve of {rows} rows", "Use strategy='deep'."
+        )
     data = (a for each in series for a in ((each.x, each.y, each.noise_sd) if each else [None]))
     options = asdict(settings) | {"dictionary": [kernel.name for kernel in kernels]}
-    return fitting(function, data, options, checkpoint, extends="draws")
+    return fitting(
+        function, data, options, checkpoint, extends="draws", implied={"strategy": "auto"}
+    )
 
 
 def _warn_of_idle_options(settings: Settings) -> None:
     if settings.method == "variational":
-        idle = ["warmup", "temperatures", "start"]
+        idle = ["warmup", "temperatures", "start", "strategy"]
     else:
         idle = ["combine"] if settings.start == "variational" else ["combine", "restarts"]
     warn_of_idle(fit_curve, settings, idle)

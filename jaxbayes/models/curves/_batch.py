@@ -89,8 +89,8 @@ def fit_curves(
     ):
         for (float64, rows), members in itertools.groupby(sorted(usable, key=bucket), bucket):
             numbers = list(members)
-            plans = ((i, _attempt(screened[i], kernels, settings)) for i in numbers)
-            size = ample_bytes(rows, settings) * (1 + float64)
+            plans = ((i, _attempt(screened[i], kernels, settings, len(numbers))) for i in numbers)
+            size = ample_bytes(rows, settings, len(numbers)) * (1 + float64)
             most = most_at_once(len(numbers), size, max_megabytes)
             cure = f"Give a `max_megabytes` below {most * size / 1e6:,.0f}, or lower `chains`."
             with arithmetic(float64), explaining_exhaustion(cure):
@@ -160,10 +160,12 @@ def _each(name: str, values: Any) -> list[Any]:
     return list(np.asarray(values) if hasattr(values, "devices") else values)
 
 
-def _attempt(series: Series, kernels: Kernels, settings: Settings) -> Plan[Result | str]:
+def _attempt(
+    series: Series, kernels: Kernels, settings: Settings, among: int
+) -> Plan[Result | str]:
     """A series' result, or why it failed, so that one failure does not stop the rest."""
     try:
-        return (yield from infer(series, kernels, settings, progress=False))
+        return (yield from infer(series, kernels, settings, progress=False, among=among))
     except InputError:
         raise  # It comes from the checkpoint, which all the series share.
     except (ArithmeticError, ValueError) as error:

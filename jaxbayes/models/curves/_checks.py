@@ -51,7 +51,12 @@ def convergence_of(series: Series, scaling: Scaling, posterior: Posterior) -> pd
     watched = {name: traces[name] for name in names if name in traces}
     curves = probe_curves(series, scaling, posterior)[1]
     watched |= {f"curve at {q:.0%}": curves[..., i] for i, q in enumerate(PROBE_QUANTILES)}
-    return convergence_table(watched)
+    return convergence_table(watched, posterior.subchains)
+
+
+def has_converged(series: Series, scaling: Scaling, posterior: Posterior) -> bool:
+    """Whether the chains agree, and have enough effective draws."""
+    return _convergence_warning(series, scaling, posterior) is None
 
 
 def find_warnings(
@@ -67,7 +72,7 @@ def find_warnings(
     if variational:
         unsettled = _restart_warning(restarts, rows)
     else:
-        unsettled = convergence_warning(convergence_of(series, scaling, posterior))
+        unsettled = _convergence_warning(series, scaling, posterior)
     residuals = Residuals(series, scaling, posterior, settings.noise)
     season = season_warning(residuals, settled=not unsettled)
     misfits = [*filter(None, [season]), *model_warnings(residuals, seasonal=bool(season))]
@@ -88,6 +93,10 @@ def find_warnings(
             f"The curve reached its limit of {record['capacity']} features, so it may be too "
             "smooth. Raise `max_features`."
         )
+
+
+def _convergence_warning(series: Series, scaling: Scaling, posterior: Posterior) -> str | None:
+    return convergence_warning(convergence_of(series, scaling, posterior), posterior.subchains)
 
 
 def _restart_warning(restarts: Mapping[str, np.ndarray], rows: int) -> str | None:

@@ -1,5 +1,6 @@
 """Runs the chosen method on a series, and checks its result."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,20 @@ from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._precision import needs_float64
 from jaxbayes.models.curves._result import Result
 from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._strategy import choose_width
 from jaxbayes.models.curves.dictionary._kernels import Kernels
-from jaxbayes.models.curves.rjmcmc._run import sample
+from jaxbayes.models.curves.rjmcmc import _run as deep
 from jaxbayes.models.curves.variational._draws import draw_posterior
 from jaxbayes.models.curves.variational._run import anneal
+from jaxbayes.models.curves.wide import _run as wide
+from jaxbayes.runtime._buckets import padded_size
 from jaxbayes.runtime._plans import Plan
 
 
 def infer(
-    series: Series, kernels: Kernels, settings: Settings, progress: bool | None
+    series: Series, kernels: Kernels, settings: Settings, progress: bool | None, among: int = 1
 ) -> Plan[Result]:
-    """The whole fit of one series."""
+    """The whole fit of one series, which is fitted `among` so many of its size."""
     scaling = choose_scaling(series, settings.noise)
     if scaling.y_scale == 0:
         posterior, record = _flat_posterior(kernels, settings)
@@ -31,7 +35,8 @@ def infer(
         annealed = yield from anneal(*model, settings.thin, progress)
         posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
     else:
-        starts = None
+        width, starts = choose_width(padded_size(len(series.x)), settings, among), None
+        sample = partial(wide.sample, width=width) if width else deep.sample
         # With sigma fixed and tiny, a flat start fills up with features before it finds a jump.
         precise = series.noise_sd is not None and needs_float64(series, settings.noise)
         if settings.start == "variational" or precise:

@@ -1,5 +1,6 @@
 """The noise models. Each reduces to white Gaussian noise, so one set of moves serves them all."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,6 +45,21 @@ class Whitener(NamedTuple):
             return self.diagonal * values
         return self.diagonal * values - self.below * previous(values)
 
+    def transposed(self, values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """The transposed map, which lets one side of a product do the whitening of the other."""
+        if self.below is None:
+            return self.diagonal * values
+        return self.diagonal * values - previous((self.below * values)[..., ::-1])[..., ::-1]
+
+    def squared_lengths(self, values: Float[Array, "rows n"]) -> Float[Array, " rows"]:
+        """Of the whitened rows, without forming them."""
+        if self.below is None:
+            return values**2 @ self.diagonal**2
+        before = previous(values)
+        terms = jnp.hstack([values**2, before**2, values * before])
+        weights = [self.diagonal**2, self.below**2, -2 * self.diagonal * self.below]
+        return terms @ jnp.concatenate(weights)
+
     def scaled(self, factor: Array) -> "Whitener":
         return Whitener(self.diagonal * factor, None if self.below is None else self.below * factor)
 
@@ -80,12 +96,15 @@ def log_likelihood(
 
 
 def draw_student_weights(
-    key: Array, z: Float[Array, " n"], inverse_temperature: Float[Array, ""]
+    key: Array,
+    z: Float[Array, " n"],
+    inverse_temperature: Float[Array, ""],
+    gamma: Callable[[Array, Array], Array] = draw_gamma,
 ) -> Float[Array, " n"]:
     """Precisions given which tempered Student-t noise is Gaussian, at standardised residuals z."""
     degrees = STUDENT_DEGREES_OF_FREEDOM
     shape = jnp.full_like(z, inverse_temperature * (degrees + 1) / 2)
-    return 2 * draw_gamma(key, shape) / (degrees + z * z)
+    return 2 * gamma(key, shape) / (degrees + z * z)
 
 
 def previous(values: Float[Array, "... n"]) -> Float[Array, "... n"]:

@@ -1,20 +1,21 @@
 """Posterior draws on the host, and the curves that they describe."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbayes.infer import Padded
+from jaxbayes.infer._precision import in_full_precision
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
 from jaxbayes.models.curves._precision import arithmetic
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.runtime._forks import check_not_forked
+from jaxbayes.runtime.placement._devices import on_the_host
 
 # Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
 _BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
@@ -29,11 +30,13 @@ class Posterior:
     Attributes:
         traces: Arrays with leading axes (chain, draw), among them `n_features` and `intercept`.
         features: Those of all draws end to end, chain by chain.
+        subchains: Above 1, a chain is a superchain, and has the draws of its subchains in turn.
     """
 
     kernels: Kernels
     traces: dict[str, np.ndarray]
     features: Feature
+    subchains: int = 1
 
     @property
     def size(self) -> int:
@@ -85,9 +88,11 @@ class Posterior:
             values.append(np.asarray(padded)[: len(rows[part]), 0])
         return np.concatenate(values)
 
-    def _arithmetic(self) -> AbstractContextManager[Any]:
+    @contextmanager
+    def _arithmetic(self) -> Iterator[None]:
         """A fit that was made in float64 is read in float64, whatever the mode is now."""
-        return arithmetic(self.features.centre.dtype == np.float64)
+        with arithmetic(self.features.centre.dtype == np.float64), on_the_host():
+            yield
 
     def _block(self, starts: np.ndarray, counts: np.ndarray, first_slot: int) -> Padded:
         counts = np.pad(np.clip(counts - first_slot, 0, _BLOCK_SLOTS), (0, _BLOCK_DRAWS))
@@ -100,12 +105,14 @@ class Posterior:
 
 
 @partial(jax.jit, static_argnums=0)
+@in_full_precision
 def _feature_sums(kernels: Kernels, draws: Padded, x: Float[Array, " n"]) -> Array:
     """Each draw's curve at x, without its intercept."""
     return jax.lax.map(lambda features: feature_sum(kernels, features, x), draws)
 
 
 @partial(jax.jit, static_argnums=0)
+@in_full_precision
 def _pair_values(kernels: Kernels, features: Feature, x: Float[Array, "pairs 1"]) -> Array:
     """Each feature's value at its own x."""
     return features.coefficient[:, None] * jax.vmap(partial(basis, kernels))(features, x)

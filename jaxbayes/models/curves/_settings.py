@@ -9,6 +9,9 @@ from jaxbayes.models.curves._prior import Prior, make_prior
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import only_wavelets
 
+# Sweeps between draws in each round of a run whose length the user has left open.
+THINNING_ROUNDS = (4, 8, 16)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -28,6 +31,7 @@ class Settings:
     start: str
     restarts: int
     combine: str
+    strategy: str = "auto"
 
     @property
     def cauchy(self) -> bool:

@@ -40,7 +40,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             {"name": kernel.name, "edges": kernel.edges, "built_in": is_built_in(kernel)}
             for kernel in posterior.kernels
         ],
-        "settings": asdict(settings),
+        "settings": dict(pair for pair in asdict(settings).items() if pair != ("strategy", "auto")),
         "record": record,
         "doubts": warnings,
     }
@@ -86,7 +86,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], own: Iterable[
     return Result(
         series,
         Scaling(**header["scaling"]),
-        Posterior(kernels, traces, features),
+        Posterior(kernels, traces, features, header["record"].get("subchains", 1)),
         Settings(**header["settings"], **implied),
         header["record"],
         header["doubts"],

@@ -138,7 +138,12 @@ def open_checkpoint(
     return checkpoint
 
 
-def at_first(name: str, value: int) -> int:
-    """The value that this had when the checkpoint was begun, for choices that must not change."""
-    checkpoint = CURRENT.get()
-    return checkpoint.header["first"].setdefault(name, value) if checkpoint else value
+def at_first(name: str, value: int, earlier: int | None = None) -> int:
+    """The value that this had when the checkpoint was begun, for choices that must not change.
+
+    `earlier` is what was done by releases that did not record it. Ask before the first job.
+    """
+    if not (checkpoint := CURRENT.get()):
+        return value
+    unrecorded = value if earlier is None or not checkpoint.saved else earlier
+    return checkpoint.header["first"].setdefault(name, unrecorded)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -36,6 +37,13 @@ def host_device() -> jax.Device | None:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
+
+
+def on_the_host() -> AbstractContextManager[Any]:
+    """For the small steps that read a result, which would cost an accelerator more than its fit."""
+    with jax.default_device(None):
+        host = host_device()
+    return nullcontext() if is_cpu(local_devices()) or not host else jax.default_device(host)
 
 
 def device_memory() -> float:

@@ -66,6 +66,14 @@ BUILT_IN = {
 Kernels = tuple[Kernel, ...]
 
 
+def edge_table(kernels: Kernels) -> np.ndarray:
+    """The edges of each kernel down a column, filled out with NaN."""
+    table = np.full((max(len(kernel.edges) for kernel in kernels), len(kernels)), np.nan)
+    for index, kernel in enumerate(kernels):
+        table[: len(kernel.edges), index] = kernel.edges
+    return table
+
+
 def anchor(kernels: Kernels, index: Int[Array, ""], uniform: Float[Array, ""]) -> Array:
     """One of a kernel's edges or its centre, as a value of z, each equally likely."""
     choices = [sorted({0.0, *kernel.edges}) for kernel in kernels]

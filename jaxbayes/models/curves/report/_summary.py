@@ -68,7 +68,10 @@ def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[flo
             f"ELBO from {min(elbos):.1f} to {max(elbos):.1f}."
         )
     rates = ", ".join(f"{move} {rate:.0%}" for move, rate in sampler["acceptance"].items())
-    return f"{settings['chains']} chains of {sampler['sweeps']} sweeps. Accepted: {rates}."
+    chains = f"{settings['chains']} chains"
+    if subchains := sampler.get("subchains"):
+        chains = f"{settings['chains']} x {subchains} chains"
+    return f"{chains} of {sampler['sweeps']} sweeps. Accepted: {rates}."
 
 
 def summarise(

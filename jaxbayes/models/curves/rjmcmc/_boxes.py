@@ -6,7 +6,6 @@ kernel counts against the uniform draw of a birth, and centres are left to the c
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbayes.infer import Move, Padded
@@ -14,7 +13,7 @@ from jaxbayes.infer._engine import choose
 from jaxbayes.infer._weighted import pick_weighted
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._prior import Prior
-from jaxbayes.models.curves.dictionary._kernels import BUILT_IN, Kernels
+from jaxbayes.models.curves.dictionary._kernels import BUILT_IN, Kernels, edge_table
 from jaxbayes.models.curves.rjmcmc._block import Change
 
 BOX, STEP = BUILT_IN["haar"], BUILT_IN["step"]
@@ -68,10 +67,7 @@ def move_edge(
     """A box keeps one edge, and takes its other from one edge of another feature to another."""
     each, old = features.items, features.get(slot)
     others = features.active & (jnp.arange(features.capacity) != slot)
-    table = np.full((max(len(kernel.edges) for kernel in kernels), len(kernels)), np.nan)
-    for index, kernel in enumerate(kernels):
-        table[: len(kernel.edges), index] = kernel.edges
-    edges = each.centre + jnp.asarray(table)[:, each.kernel] * jnp.exp(each.log_width)
+    edges = each.centre + jnp.asarray(edge_table(kernels))[:, each.kernel] * jnp.exp(each.log_width)
     edges = jnp.where(others, edges, jnp.nan).ravel()
 
     pick, side, jitter = uniforms

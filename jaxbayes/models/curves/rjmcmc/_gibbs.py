@@ -1,11 +1,14 @@
 """Updates of the parameters whose number is fixed: the noise and the hyperparameters."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbayes.infer._gamma import draw_gamma
+from jaxbayes.infer._padded import uniforms_by_slot
 from jaxbayes.models.curves._model import Parameters, relative_precision
 from jaxbayes.models.curves._noise import Data, Whitener, draw_student_weights, whitener
 from jaxbayes.models.curves._prior import Prior, ScalePrior
@@ -21,6 +24,7 @@ def update_fixed(
     parameters: Parameters,
     residuals: Float[Array, " n"],
     inverse_temperature: Float[Array, ""],
+    gamma: Callable[[Array, Array], Array] = draw_gamma,
 ) -> tuple[Parameters, Whitener]:
     """Also gives the map under which the tempered noise is now standard normal."""
     noise_key, gamma_key, precision_key = jax.random.split(key, 3)
@@ -34,7 +38,7 @@ def update_fixed(
     weights = inverse_temperature
     if noise == "student":
         z = whiten(residuals) / parameters.sigma
-        weights = draw_student_weights(noise_key, z, inverse_temperature)
+        weights = draw_student_weights(noise_key, z, inverse_temperature, gamma)
     whiten = whiten.scaled(jnp.sqrt(weights))
 
     uses = (features.items.kernel == jnp.arange(kernel_count)[:, None]) & features.active
@@ -43,7 +47,7 @@ def update_fixed(
         prior.coefficient_sd.shape + features.count / 2,
         prior.rate_shape + features.count,
     ]
-    gammas = draw_gamma(
+    gammas = gamma(
         gamma_key, jnp.append(jnp.stack(shapes), prior.kernel_concentration + uses.sum(1))
     )
     (of_sigma, of_coefficient_sd, of_rate), of_kernels = jnp.split(gammas, [len(shapes)])
@@ -70,10 +74,7 @@ def _update_precisions(key: Array, parameters: Parameters) -> Parameters:
     """Given its coefficient, the chi-squared factor of a Cauchy prior is exponential."""
     features = parameters.features
     squares = (features.items.coefficient / parameters.coefficient_sd) ** 2
-    tiny = jnp.finfo(squares.dtype).tiny
-    # A key for each slot, so that the capacity does not change the draws.
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(features.capacity))
-    uniforms = jax.vmap(lambda key: jax.random.uniform(key, minval=tiny))(keys)
+    uniforms = uniforms_by_slot(key, features.capacity)
     each = features.items._replace(precision=-2 * jnp.log(uniforms) / (1 + squares))
     return parameters._replace(features=features._replace(items=each))
 

@@ -9,23 +9,25 @@ import jax
 import numpy as np
 
 from jaxbayes.infer._reversible_jump import MOVE_NAMES
-from jaxbayes.models.curves._checks import convergence_of
+from jaxbayes.models.curves._checks import has_converged
 from jaxbayes.models.curves._data import Scaling, Series, device_data
 from jaxbayes.models.curves._model import Start
 from jaxbayes.models.curves._posterior import Posterior
-from jaxbayes.models.curves._settings import Settings, choose_prior, starting_capacity
+from jaxbayes.models.curves._settings import (
+    THINNING_ROUNDS,
+    Settings,
+    choose_prior,
+    starting_capacity,
+)
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.rjmcmc._sampler import CurveSampler, Draw, Problem
 from jaxbayes.runtime._chains import run_job
-from jaxbayes.runtime._diagnostics import convergence_warning
 from jaxbayes.runtime._jobs import Chains, Job, Run
 from jaxbayes.runtime._plans import Plan
 from jaxbayes.runtime._progress import progress_bar
 from jaxbayes.runtime._settle import go_on_until_settled
 from jaxbayes.runtime.checkpoint._folder import at_first
 
-# Sweeps between draws in each round of a run whose length the user has left open.
-THINNING_ROUNDS = (4, 8, 16)
 # No further round starts that would take a chain past this many sweeps x rows.
 WORK_LIMIT = 2e8
 
@@ -71,16 +73,17 @@ def sample(
         return last._replace(thin=thin) if affordable else None
 
     def converged(run: Run) -> bool:
-        posterior = _collect(kernels, settings.noise, run.draws)
-        return convergence_warning(convergence_of(series, scaling, posterior)) is None
+        return has_converged(series, scaling, collect(kernels, settings.noise, run.draws))
 
     run, last = yield from go_on_until_settled(first, run, next_round, converged, discard=True)
     if extension := settings.draws - run.size:
         run = run.then((yield from run_job(job(run.chains, extension, last.thin)))).joined()
-    return _collect(kernels, settings.noise, run.draws), _record(run, last.thin)
+    swaps = run.totals.swaps_made / np.maximum(run.totals.swaps_tried, 1)
+    record = record_of(run, last.thin, run.chains.steps) | {"swap_acceptance": swaps.tolist()}
+    return collect(kernels, settings.noise, run.draws), record
 
 
-def _collect(kernels: Kernels, noise: str, draws: Draw) -> Posterior:
+def collect(kernels: Kernels, noise: str, draws: Draw, subchains: int = 1) -> Posterior:
     """The draws as traces, and as one list of their active features."""
     parameters = draws.parameters
     items, counts = parameters.features
@@ -97,18 +100,18 @@ def _collect(kernels: Kernels, noise: str, draws: Draw) -> Posterior:
     if noise == "ar1":
         traces["autocorrelation"] = np.exp(np.asarray(parameters.log_autocorrelation, np.float64))
     features = jax.tree.map(lambda a: a[active], items._replace(site=None, precision=None))
-    return Posterior(kernels, traces, features)
+    return Posterior(kernels, traces, features, subchains)
 
 
-def _record(run: Run, thin: int) -> dict[str, Any]:
+def record_of(run: Run, thin: int, sweeps: int) -> dict[str, Any]:
     """What JSON can hold of how the run went."""
     totals = run.totals
     acceptance = totals.accepted / np.maximum(totals.proposed, 1)
     return {
-        "sweeps": run.chains.steps,
+        "sweeps": sweeps,
         "thin": thin,
         "acceptance": dict(zip(MOVE_NAMES, acceptance.tolist(), strict=True)),
-        "swap_acceptance": (totals.swaps_made / np.maximum(totals.swaps_tried, 1)).tolist(),
+        "swap_acceptance": [],
         "capacity": run.draws.parameters.features.capacity,
         "overflows": int(totals.overflows),
     }

@@ -22,6 +22,7 @@ from jaxbayes.models.curves.rjmcmc import _block, _guided, _moves, _window
 from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
 from jaxbayes.models.curves.rjmcmc._span import COLUMNS
 from jaxbayes.runtime._sampler import Sampler
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 MOVES_PER_SWEEP = 100
 STARTING_TEMPERATURE = 6.0
@@ -87,24 +88,9 @@ class CurveSampler(Sampler):
 
     def init(self, problem: Problem, capacity: int, start: Start | None = None) -> State:
         """A flat curve, or `start`. Built in NumPy, so that nothing is compiled for it."""
-        prior, count = problem.prior, len(self.kernels)
         host: Callable[..., Any] = np.asarray
-        site, precision = FREE if prior.sites else None, 1.0 if self.cauchy else None
-        idle: Any = 0.5, prior.max_log_width, 0, 0.0, site, precision
-        parameters = Parameters(
-            features=Padded(jax.tree.map(partial(np.full, capacity), Feature(*idle)), host(0)),
-            intercept=host(0.0),
-            sigma=prior.sigma.start,
-            log_autocorrelation=host(np.log(0.5)),
-            rate=host(1.0),
-            kernel_probabilities=host([1 / count] * count),
-            coefficient_sd=prior.coefficient_sd.start,
-        )
-        if start:
-            features = grow(start.features, capacity)
-            sites = None if site is None else np.full(features.capacity, site)
-            features = features._replace(items=features.items._replace(site=sites))
-            parameters = parameters._replace(**start._replace(features=features)._asdict())
+        count = len(self.kernels)
+        parameters = starting_parameters(problem.prior, count, self.cauchy, capacity, start)
         # The residuals count as long overdue, so the first sweep works them out.
         chain = Replica(parameters, problem.data.y, host(2**30))
         if len(problem.inverse_temperatures) > 1:
@@ -112,11 +98,7 @@ class CurveSampler(Sampler):
         return jax.tree.map(host, State(chain, host(0)))
 
     def step(self, problem: Problem, key: Array, state: State) -> tuple[State, Info]:
-        remaining = jnp.maximum(problem.cooling_sweeps - state.sweeps, 0)
-        hottest: ArrayLike = STARTING_TEMPERATURE
-        if problem.prior.sites:
-            hottest = jnp.maximum(hottest, problem.data.observed.sum() / STARTING_ROWS_FOR_WAVELETS)
-        cooled = hottest ** -(remaining / jnp.maximum(problem.cooling_sweeps, 1))
+        cooled = cooling(problem, state.sweeps, STARTING_TEMPERATURE)
         if len(problem.inverse_temperatures) == 1:
             chain, moves = self.sweep(
                 problem, key, state.chain, cooled * problem.inverse_temperatures[0]
@@ -196,8 +178,40 @@ class CurveSampler(Sampler):
             partial(self.sweep, problem),
             partial(self._log_likelihood, problem),
             cooled * problem.inverse_temperatures,
-            vectorise=jax.default_backend() != "cpu",
+            vectorise=not is_cpu(local_devices()),
         )
+
+
+def starting_parameters(
+    prior: Prior, kernels: int, cauchy: bool, capacity: int, start: Start | None
+) -> Parameters:
+    """A flat curve, or `start`, in NumPy."""
+    host: Callable[..., Any] = np.asarray
+    site, precision = FREE if prior.sites else None, 1.0 if cauchy else None
+    idle: Any = 0.5, prior.max_log_width, 0, 0.0, site, precision
+    parameters = Parameters(
+        features=Padded(jax.tree.map(partial(np.full, capacity), Feature(*idle)), host(0)),
+        intercept=host(0.0),
+        sigma=prior.sigma.start,
+        log_autocorrelation=host(np.log(0.5)),
+        rate=host(1.0),
+        kernel_probabilities=host([1 / kernels] * kernels),
+        coefficient_sd=prior.coefficient_sd.start,
+    )
+    if start:
+        features = grow(start.features, capacity)
+        sites = None if site is None else np.full(features.capacity, site)
+        features = features._replace(items=features.items._replace(site=sites))
+        parameters = parameters._replace(**start._replace(features=features)._asdict())
+    return parameters
+
+
+def cooling(problem: Problem, sweeps: Int[Array, ""], hottest: ArrayLike) -> Any:
+    """The power of the likelihood after so many sweeps. It rises from 1 / hottest to 1."""
+    remaining = jnp.maximum(problem.cooling_sweeps - sweeps, 0)
+    if problem.prior.sites:
+        hottest = jnp.maximum(hottest, problem.data.observed.sum() / STARTING_ROWS_FOR_WAVELETS)
+    return hottest ** -(remaining / jnp.maximum(problem.cooling_sweeps, 1))
 
 
 def _jumps(given: _moves.Given, outside: Padded) -> Engine:

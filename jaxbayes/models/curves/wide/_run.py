@@ -1,0 +1,98 @@
+"""Runs the wide sampler on a series until its superchains agree, and collects their draws."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbayes.models.curves._checks import has_converged
+from jaxbayes.models.curves._data import Scaling, Series, device_data
+from jaxbayes.models.curves._model import Start
+from jaxbayes.models.curves._posterior import Posterior
+from jaxbayes.models.curves._settings import THINNING_ROUNDS, Settings, choose_prior
+from jaxbayes.models.curves._strategy import Width
+from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.models.curves.rjmcmc._run import collect, record_of
+from jaxbayes.models.curves.rjmcmc._sampler import Problem
+from jaxbayes.models.curves.wide._sampler import MOVES_PER_STEP, State, WideSampler
+from jaxbayes.runtime._chains import run_job
+from jaxbayes.runtime._jobs import Chains, Job, Run
+from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._progress import progress_bar
+from jaxbayes.runtime._settle import go_on_until_settled
+from jaxbayes.runtime.checkpoint._folder import at_first
+
+
+def sample(
+    series: Series,
+    scaling: Scaling,
+    kernels: Kernels,
+    settings: Settings,
+    starts: Sequence[Start] | None,
+    progress: bool | None,
+    width: Width,
+) -> Plan[tuple[Posterior, dict[str, Any]]]:
+    """The draws, and a record of how the sampler fared. Without `starts`, chains start flat."""
+    sampler = WideSampler(kernels, settings.noise, settings.cauchy)
+    first_draws, warmup = at_first("draws", settings.draws), _steps(settings.warmup)
+    subchains, capacity = width
+    problem = Problem(
+        data=device_data(series, scaling),
+        prior=choose_prior(series, scaling, kernels, settings),
+        inverse_temperatures=np.ones(1),
+        cooling_sweeps=0 if starts else warmup // 2,
+    )
+    each: Iterable[Start | None] = starts or itertools.repeat(None, settings.chains)
+    chains = Chains([sampler.init(problem, capacity, subchains, s) for s in each], settings.seed)
+    job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
+    rounds = list(THINNING_ROUNDS if settings.thin is None else [settings.thin])
+    # A superchain runs for as many sweeps as a deep chain, and its subchains share out its draws.
+    rows, gaps = -(-first_draws // subchains), [_steps(thin * subchains) for thin in rounds]
+
+    with progress_bar(progress, "sampling", "step", warmup + rows * gaps[0]) as bar:
+        chains = (yield from run_job(job(chains, warmup // 2, keep=False), bar)).chains
+        chains = chains._replace(states=[_branched(state) for state in chains.states])
+        chains = (yield from run_job(job(chains, warmup - warmup // 2, keep=False), bar)).chains
+        first = job(chains, rows, gaps[0], label="sampling again")
+        run = yield from run_job(first, bar)
+
+    def next_round(last: Job, run: Run) -> Job | None:
+        return next((last._replace(thin=gap) for gap in gaps if gap > last.thin), None)
+
+    def posterior_of(run: Run, draws: int) -> Posterior:
+        in_order = jax.tree.map(partial(_by_subchain, draws), run.draws)
+        return collect(kernels, settings.noise, in_order, subchains)
+
+    def converged(run: Run) -> bool:
+        return has_converged(series, scaling, posterior_of(run, first_draws))
+
+    run, last = yield from go_on_until_settled(first, run, next_round, converged, discard=True)
+    if extension := -(-settings.draws // subchains) - run.size:
+        run = run.then((yield from run_job(job(run.chains, extension, last.thin)))).joined()
+    record = record_of(run, rounds[gaps.index(last.thin)], run.chains.steps * MOVES_PER_STEP)
+    return posterior_of(run, settings.draws), record | {"strategy": "wide", "subchains": subchains}
+
+
+def _steps(sweeps: int) -> int:
+    """`warmup` and `thin` count sweeps, and one informed move does about the work of a sweep."""
+    return -(-sweeps // MOVES_PER_STEP)
+
+
+def _branched(state: State) -> State:
+    """Every subchain at the first one's place.
+
+    Nested R-hat asks whether subchains have forgotten the start that they share, so it needs starts
+    that differ between superchains. Cooling leaves each in a mode of its own.
+    """
+    first = jax.tree.map(lambda a: np.repeat(np.asarray(a)[:1], len(a), 0), state.parameters)
+    return state._replace(parameters=first)
+
+
+def _by_subchain(draws: int, values: np.ndarray) -> np.ndarray:
+    """From (superchain, draw, subchain, ...), the first `draws`, one subchain after another."""
+    chains, _, subchains, *rest = values.shape
+    order = np.argsort(np.arange(draws) % subchains, kind="stable")
+    return values.reshape(chains, -1, *rest)[:, order]
