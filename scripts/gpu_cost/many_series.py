@@ -1,7 +1,7 @@
 """Lets a few series stand for many, which a CPU could not fit in any reasonable time.
 
-The library chooses the size of a batch as it would for the many, and the program of that size is
-the one that is compiled and priced. The few are fitted, which gives its trip counts and calls.
+The library chooses the chains and the batches as it would for the many, and the program of that
+size is the one that is priced. The few are fitted, which gives its trip counts and calls.
 """
 
 import math
@@ -15,6 +15,7 @@ from gpu_cost.meter import Meter, Scale
 from gpu_cost.pretend import replacing
 from jaxtyping import PyTree
 
+from jaxbayes.models.curves._strategy import choose_width
 from jaxbayes.runtime._budget import most_at_once
 from jaxbayes.runtime._lockstep import Common, Each
 from jaxbayes.runtime.placement._accelerator import _padded_count, _program, start_on_accelerators
@@ -27,6 +28,7 @@ def standing_for(many: int, few: int, meter: Meter) -> Iterator[None]:
     """Inside this, `fit_curves` of `few` series is charged as if each had `many / few` copies."""
     batches = _Batches(many, few, meter)
     with (
+        replacing(choose_width, lambda rows, settings, *_: choose_width(rows, settings, many)),
         replacing(most_at_once, batches.most_at_once),
         replacing(start_on_accelerators, batches.start),
         replacing(_padded_count, lambda chunks, *_: len(chunks)),

@@ -91,8 +91,7 @@ def steps_on_a_gpu(fit, run):
 
     def started(chunks):
         first = chunks[0]
-        if never_on_accelerator(first):
-            raise Enough
+        assert not never_on_accelerator(first)
         if (kind := (first.sampler, first.problem.shapes, shapes_of(first.state))) not in traced:
             traced[kind] = traced_step(first)
         block, counts = traced[kind]
@@ -111,7 +110,7 @@ def steps_on_a_gpu(fit, run):
 
 
 def check(name, steps):
-    assert sum(depth(block) * count for block, count in steps) <= MOST_DEPTH[name]
+    assert 0 < sum(depth(block) * count for block, count in steps) <= MOST_DEPTH[name]
     found = {hazard for block in {id(b): b for b, _ in steps}.values() for hazard in hazards(block)}
     allowed = {(kind, f"jaxbayes/{file}") for kind, file in EXCEPTIONS.get(name, {})}
     assert not {(kind, line) for kind, line in found if (kind, line.split(":")[0]) not in allowed}
@@ -119,9 +118,7 @@ def check(name, steps):
 
 @pytest.mark.parametrize("name", ["selection", "deconvolution", "density"])
 def test_a_family(name):
-    steps = steps_on_a_gpu(getattr(w, name), run=True)
-    assert steps
-    check(name, steps)
+    check(name, steps_on_a_gpu(getattr(w, name), run=True))
 
 
 def test_a_curve_up_to_its_first_draws():
