@@ -86,7 +86,7 @@ def svi():
 def precise_curves():
     """In float64, so that rounding does not send vmapped chains another way."""
     with jax.enable_x64():
-        return curves()
+        return curves(strategy="deep")
 
 
 def replicates(subjects):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from unittest import mock
 
 import jax
@@ -34,8 +35,9 @@ from jaxbayes.models.curves.wide import _basis, _candidates, _sampler
 from jaxbayes.models.curves.wide._collapsed import Collapsed
 from jaxbayes.models.curves.wide._sampler import WideSampler
 from jaxbayes.runtime._jobs import Chains
+from jaxbayes.runtime._trees import stack
 
-CAPACITY, SUBCHAINS, ROWS = 23, 20, len(X) + 2
+CAPACITY, SUPERCHAINS, ROWS = 23, 20, len(X) + 2
 
 
 class Fault(IntEnum):
@@ -58,14 +60,21 @@ WRONG_FORMULAS = {
 
 @dataclass(frozen=True)
 class Resimulating(WideSampler):
-    """Each subchain draws new data before each step, so that the prior is stationary."""
+    """Each subchain draws new data before each step, so that the prior is stationary.
+
+    Subchains that share candidates are correlated, so a state holds many superchains of two.
+    """
 
     def step(self, experiment, key, state):
         with (
             mock.patch.multiple(_sampler, MOVES_PER_STEP=6, CANDIDATES=8),
             switchable_faults(experiment.fault, WRONG_FORMULAS),
         ):
-            return super().step(experiment.problem, key, state)
+            step = jax.vmap(partial(super().step, experiment.problem))
+            return step(jax.random.split(key, SUPERCHAINS), state)
+
+    def overflowed(self, totals):
+        return totals.overflows.any()
 
     def step_subchain(self, problem, candidates, power, key, parameters):
         data, (data_key, key) = problem.data, jax.random.split(key)
@@ -85,11 +94,11 @@ def departures(sampler, problem, prior_name="default", fault=Fault.NONE):
     if prior.sites:
         prior = prior._replace(sites=prior.sites._replace(of_row=prior.sites.of_row[:ROWS]))
     experiment = Experiment(problem._replace(data=data, prior=prior), fault.value)
-    chains = Chains([sampler.init(problem, CAPACITY, SUBCHAINS)] * 2, seed=0)
+    chains = Chains([stack([sampler.init(problem, CAPACITY, 2)] * SUPERCHAINS)] * 2, seed=0)
     chains = run_chains(sampler, experiment, chains, draws=25, thin=6, keep=False).chains
-    drawn = run_chains(sampler, experiment, chains, draws=50 if fault else 200, thin=3).draws
-    # Each batch of `z_score` is then one subchain.
-    drawn = jax.tree.map(lambda a: a.swapaxes(1, 2).reshape(2, -1, *a.shape[3:]), drawn)
+    drawn = run_chains(sampler, experiment, chains, draws=25 if fault else 100, thin=3).draws
+    # Each batch of `z_score` is then one superchain.
+    drawn = jax.tree.map(lambda a: a.swapaxes(1, 2).reshape(2, -1, *a.shape[4:]), drawn)
     return departures_from_prior(drawn, sampler, problem, prior_name)
 
 
@@ -112,7 +121,7 @@ def test_it_keeps_the_prior(power, noise, prior, learn_sigma):
 def test_it_keeps_the_prior_of_wavelets_with_cauchy_coefficients_and_ar1_noise(power):
     problem = make_problem("wavelet", power)
     # Data drawn from a coefficient let it move by about sigma a step, so the tails must be near.
-    small = problem.prior._replace(coefficient_sd=ScalePrior(2.0, 0.02, 0.1, True))
+    small = problem.prior._replace(coefficient_sd=ScalePrior(2.0, 0.002, 0.03, True))
     problem = problem._replace(prior=small)
     assert departures(Resimulating(WAVELETS, "ar1", True), problem, "wavelet") == {}
 
@@ -147,20 +156,22 @@ WRONG_NEIGHBOURS = {
 def drift_among_neighbours():
     """z-scores of what choices among neighbours alone change in exact draws from the prior.
 
-    Amid births and deaths, an error in these would be all but repaired.
+    Amid other kinds of move, an error in one would be all but repaired.
     """
     rng, copies, moves = np.random.default_rng(0), 20_000, 12
-    prior = jax.tree.map(jnp.asarray, make_problem("default", 0.0).prior._replace(spacing=0.02))
+    # Widths are uniform, since a density that is flat in their log would hide a biased walk.
+    prior = make_problem("default", 0.0).prior._replace(spacing=0.02, width_shape=1.0)
+    prior = jax.tree.map(jnp.asarray, prior)
     before = Feature(
         centre_quantile(prior, jnp.asarray(rng.uniform(size=copies))),
-        rng.uniform(prior.min_log_width, prior.max_log_width, copies),
+        np.log(rng.uniform(np.exp(prior.min_log_width), 1, copies)),
         rng.integers(len(KERNELS), size=copies),
         None,
     )
     steps = Feature(np.array([0.3, 0.31, 0.5, 0.8]), np.zeros(4), np.full(4, 4), None)
     others = _refill.Slots(steps, np.array([True, True, False, True]))
 
-    def walk(fault, key, start):
+    def walk(fault, redraw, key, start):
         def move(old, inputs):
             near, log_proposal = _candidates.neighbours(KERNELS, prior, inputs[0], old, others)
             log_prior = log_centre_density(prior, near.centre)
@@ -170,6 +181,7 @@ def drift_among_neighbours():
 
         keys = jax.random.split(key, moves + 1)
         random = _candidates.draw_randomness(keys[0], KERNELS, prior, moves)
+        random = random._replace(redraw=jnp.full(moves, 1.0 - redraw))
         with switchable_faults(fault, WRONG_NEIGHBOURS):
             return jax.lax.scan(move, start, (random, keys[1:]))[0]
 
@@ -184,11 +196,11 @@ def drift_among_neighbours():
             "extreme centre": np.abs(centre - 0.5),
         }
 
-    program = jax.jit(jax.vmap(walk, (None, 0, 0)))
+    program = jax.jit(jax.vmap(walk, (None, None, 0, 0)))
     keys, first = jax.random.split(jax.random.key(0), copies), describe(before)
 
-    def drift(fault):
-        second = describe(program(fault, keys, before))
+    def drift(fault, redraw):
+        second = describe(program(fault, redraw, keys, before))
         assert np.mean(first["width"] != second["width"]) > 0.9
         scores = {k: stats.ttest_rel(1.0 * second[k], 1.0 * first[k]).statistic for k in first}
         return {name: z for name, z in scores.items() if not abs(z) < LIMIT}
@@ -196,10 +208,7 @@ def drift_among_neighbours():
     return drift
 
 
-def test_choices_among_neighbours_keep_the_prior(drift_among_neighbours):
-    assert drift_among_neighbours(0) == {}
-
-
-@pytest.mark.parametrize("fault", WRONG_NEIGHBOURS, ids=["joined as free", "no middle"])
-def test_wrong_neighbours_lose_the_prior(drift_among_neighbours, fault):
-    assert drift_among_neighbours(fault)
+@pytest.mark.parametrize(("redraw", "fault"), [(1, 1), (0, 2)], ids=["redraws", "steps"])
+def test_neighbours_keep_the_prior_unless_they_are_wrong(drift_among_neighbours, redraw, fault):
+    assert drift_among_neighbours(0, redraw) == {}
+    assert drift_among_neighbours(fault, redraw)
