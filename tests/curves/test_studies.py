@@ -68,6 +68,15 @@ def test_error_and_coverage(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CONFIG["signals"])
+def test_the_wide_sampler_is_as_accurate_as_the_deep(name):
+    wide, deep = (score_signal(name, range(CONFIG["seeds"]), strategy=s) for s in ("wide", "deep"))
+    assert wide["mse"] == pytest.approx(deep["mse"], rel=0.15)
+    assert wide["n_features"] == pytest.approx(deep["n_features"], rel=0.2)
+    assert 0.85 <= wide["coverage"] <= 0.97
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CONFIG["signals"])
 def test_variational_error(name):
     score = score_signal(name, range(CONFIG["seeds"]), method="variational")
     assert score["mse"] <= CONFIG["signals"][name]["variational_limit"]

@@ -95,7 +95,6 @@ def test_whitening_the_other_side_gives_the_same_products():
     diagonal, below, one, other = np.random.default_rng(0).normal(size=(4, 6))
     matrix, whiten = np.diag(diagonal) - np.diag(below[1:], -1), Whitener(diagonal, below)
     assert whiten.transposed(one) @ other == pytest.approx(one @ matrix @ other, rel=1e-5)
-    assert whiten.squared_lengths(one[None]) == pytest.approx(np.sum((matrix @ one) ** 2), rel=1e-5)
 
 
 def short_chains(seed, memory=0.0, drift=0.0):

@@ -23,15 +23,18 @@ from curve_prior import (
 from helpers import run_chains, switchable_faults
 from scipy import stats
 
-from jaxbayes.infer import _refill
+from jaxbayes.infer import Padded, _refill
 from jaxbayes.models.curves._model import Feature, feature_sum
+from jaxbayes.models.curves._noise import Whitener
 from jaxbayes.models.curves._prior import (
     ScalePrior,
     centre_quantile,
     log_centre_density,
     log_width_density,
 )
-from jaxbayes.models.curves.wide import _basis, _candidates, _sampler
+from jaxbayes.models.curves.rjmcmc._boxes import BOX, STEP
+from jaxbayes.models.curves.rjmcmc._sampler import starting_parameters
+from jaxbayes.models.curves.wide import _basis, _candidates, _pairs, _sampler
 from jaxbayes.models.curves.wide._collapsed import Collapsed
 from jaxbayes.models.curves.wide._sampler import WideSampler
 from jaxbayes.runtime._jobs import Chains
@@ -67,7 +70,7 @@ class Resimulating(WideSampler):
 
     def step(self, experiment, key, state):
         with (
-            mock.patch.multiple(_sampler, MOVES_PER_STEP=6, CANDIDATES=8),
+            mock.patch.multiple(_sampler, MOVES_PER_STEP=6, CANDIDATES=8, PAIR_MOVES=1),
             switchable_faults(experiment.fault, WRONG_FORMULAS),
         ):
             step = jax.vmap(partial(super().step, experiment.problem))
@@ -212,3 +215,46 @@ def drift_among_neighbours():
 def test_neighbours_keep_the_prior_unless_they_are_wrong(drift_among_neighbours, redraw, fault):
     assert drift_among_neighbours(0, redraw) == {}
     assert drift_among_neighbours(fault, redraw)
+
+
+WRONG_PAIRS = {1: (_pairs, "_log_proposal_ratio", lambda splits, of_split: 0 * of_split)}
+
+
+def test_splits_and_merges_keep_the_posterior_unless_taken_for_symmetric():
+    """Features from the prior are draws from the posterior of data that are simulated from them."""
+    rng, copies, kernels = np.random.default_rng(0), 6000, (BOX, STEP)
+    problem, size = make_problem("default", 1.0), (copies, 15)
+    prior = jax.tree.map(jnp.asarray, problem.prior._replace(rate_shape=20.0, rate_rate=8.0))
+    data = jax.tree.map(lambda rows: jnp.asarray(rows[:ROWS]), problem.data)
+    items = Feature(
+        centre_quantile(prior, jnp.asarray(rng.uniform(size=size))),
+        rng.uniform(prior.min_log_width, prior.max_log_width, size),
+        (rng.uniform(size=size) < rng.uniform(size=(copies, 1))).astype(int),
+        rng.normal(0, 2, size),
+    )
+    before = Padded(items, rng.poisson(rng.gamma(20, 1 / 8, copies)))
+    noise = rng.normal(0, 3, (copies, 1)) + rng.normal(size=(copies, ROWS))
+    fixed = starting_parameters(problem.prior, 2, False, size[1], None)
+    whiten = Whitener(1.0 * data.observed)
+
+    def move(fault, features, noise, uniforms):
+        y = noise + feature_sum(kernels, features, data.x)
+        model = Collapsed(kernels, data._replace(y=y), prior, fixed, whiten)
+        slots = _refill.Slots(features.items, features.active)
+        state = _refill.State(slots, model.build(slots, 0.0))
+        with switchable_faults(fault, WRONG_PAIRS):
+            moved = jax.lax.scan(lambda *a: (_pairs.split_or_merge(model, *a), 0), state, uniforms)
+        return moved[0].slots
+
+    def describe(slots):
+        each, active = jax.device_get((slots.items, slots.active))
+        boxes, steps = active & (each.kernel == 0), active & (each.kernel == 1)
+        totals = boxes, boxes * each.log_width, steps * each.log_width, active * each.centre
+        return np.sum(totals, -1)
+
+    program = jax.jit(jax.vmap(move, (None, 0, 0, 0)))
+    uniforms, first = rng.uniform(size=(copies, 8, _pairs.UNIFORMS)), describe(before)
+    right, wrong = (describe(program(fault, before, noise, uniforms)) for fault in (0, 1))
+    assert np.mean(right[0] != first[0]) > 0.1
+    assert np.abs(stats.ttest_rel(right, first, 1).statistic).max() < LIMIT
+    assert np.abs(stats.ttest_rel(wrong, first, 1).statistic).max() > 2 * LIMIT

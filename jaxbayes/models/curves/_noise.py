@@ -51,15 +51,6 @@ class Whitener(NamedTuple):
             return self.diagonal * values
         return self.diagonal * values - previous((self.below * values)[..., ::-1])[..., ::-1]
 
-    def squared_lengths(self, values: Float[Array, "rows n"]) -> Float[Array, " rows"]:
-        """Of the whitened rows, without forming them."""
-        if self.below is None:
-            return values**2 @ self.diagonal**2
-        before = previous(values)
-        terms = jnp.hstack([values**2, before**2, values * before])
-        weights = [self.diagonal**2, self.below**2, -2 * self.diagonal * self.below]
-        return terms @ jnp.concatenate(weights)
-
     def scaled(self, factor: Array) -> "Whitener":
         return Whitener(self.diagonal * factor, None if self.below is None else self.below * factor)
 

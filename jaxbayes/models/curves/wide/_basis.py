@@ -10,6 +10,7 @@ Inverting the Gram matrix would square the condition number, which float32 canno
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -31,15 +32,19 @@ class Vacancy(NamedTuple):
 
 
 def build(values: Float[Array, "slots slots+n"], target: Float[Array, " slots+n"]) -> Basis:
-    """Gram-Schmidt. Projecting twice keeps the vectors orthogonal to within rounding."""
+    """By modified Gram-Schmidt, which takes the fewest kernels for a column."""
+    slots = jnp.arange(len(values))
+
+    def take_out(columns: Array, slot: Array) -> tuple[Array, None]:
+        products = columns @ columns[slot]
+        shares = jnp.where(slots > slot, products / products[slot], 0)
+        return columns - shares[:, None] * columns[slot], None
+
     columns = values + jnp.eye(len(values), values.shape[1], dtype=values.dtype)
-
-    def add(vectors: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        slot, column = inputs
-        vector = _unit(outside(vectors, outside(vectors, column)))
-        return lax.dynamic_update_index_in_dim(vectors, vector, slot, 0), None
-
-    vectors, _ = lax.scan(add, jnp.zeros_like(columns), (jnp.arange(len(values)), columns))
+    vectors = jax.vmap(_unit)(lax.scan(take_out, columns, slots)[0])
+    # Rounding leaves them slightly askew. Each step of Newton and Schulz squares that error.
+    for _ in range(2):
+        vectors += outside(vectors, vectors) / 2
     return Basis(vectors, outside(vectors, outside(vectors, target)))
 
 

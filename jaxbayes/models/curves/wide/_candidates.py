@@ -17,9 +17,9 @@ from jaxbayes.infer._refill import Slots
 from jaxbayes.models.curves._model import FREE, Feature
 from jaxbayes.models.curves._noise import Data
 from jaxbayes.models.curves._prior import Prior, centre_quantile
-from jaxbayes.models.curves.dictionary._kernels import BUILT_IN, Kernels, anchor, edge_table
+from jaxbayes.models.curves.dictionary._kernels import Kernels, anchor, edge_table
+from jaxbayes.models.curves.rjmcmc._boxes import BOX
 
-BOX = BUILT_IN["haar"]
 NEIGHBOURS = 8
 LONGEST_STRIDE = 1.5
 KERNEL_CHANGE_PROBABILITY = 0.3
@@ -156,9 +156,8 @@ def _redrawn(
     """
     box = kernels.index(BOX)
     hinge = old.centre + old_anchor * jnp.exp(old.log_width)
-    known = jnp.isfinite(edges)
-    up_to = jnp.cumsum(known)
-    number = known.sum()
+    up_to = jnp.cumsum(jnp.isfinite(edges))
+    number = up_to[-1]
     end = edges[jnp.minimum((up_to <= _index(random.edge, number)[:, None]).sum(1), len(edges) - 1)]
     end += (2 * random.jitter - 1) * prior.spacing
     joined = box, jnp.log(jnp.abs(end - hinge) / 2), jnp.sign(hinge - end)

@@ -50,6 +50,12 @@ class Collapsed(NamedTuple):
         drawn = sd * (means + _basis.draw_change(context, self._misfit(values, means), normals))
         return slots._replace(items=slots.items._replace(coefficient=drawn[1:])), drawn[0]
 
+    def moments(self, slots: Slots, context: Basis) -> tuple[Array, Array]:
+        """The posterior means and covariances of the features' coefficients."""
+        rows, sd = slice(1, len(context.vectors)), self._prior_sd(slots.items)
+        root = sd * context.vectors[:, rows]
+        return -sd * context.residuals[rows], root.T @ root
+
     def log_count_ratio(self, count: Int[Array, ""]) -> Float[Array, ""]:
         # M is integrated out, which is sound because it is drawn afresh before any use.
         prior = self.prior
@@ -87,7 +93,7 @@ class Collapsed(NamedTuple):
         plain, sd = shapes(self.kernels, items, self.data.x), self._prior_sd(items)
         rows = jnp.vstack([residuals, vectors])[:, len(vectors) :]
         products = self.whiten.transposed(rows) @ plain.T
-        squares = sd**2 * self.whiten.squared_lengths(plain)
+        squares = sd**2 * jnp.square(self.whiten(plain)).sum(1)
         spanned = sd**2 * jnp.square(products[1:]).sum(0)
         return _basis.approximate_log_marginal(residuals, squares, spanned, sd * products[0])
 

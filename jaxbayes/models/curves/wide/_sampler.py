@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbayes.infer import _refill
@@ -17,14 +18,16 @@ from jaxbayes.models.curves import _noise
 from jaxbayes.models.curves._model import Feature, Parameters, Start
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import describe
+from jaxbayes.models.curves.rjmcmc._boxes import BOX, STEP
 from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
 from jaxbayes.models.curves.rjmcmc._sampler import Draw, Problem, cooling, starting_parameters
-from jaxbayes.models.curves.wide import _candidates
+from jaxbayes.models.curves.wide import _candidates, _pairs
 from jaxbayes.models.curves.wide._collapsed import Collapsed, shapes
 from jaxbayes.runtime._sampler import Sampler
 
 MOVES_PER_STEP = 50
 CANDIDATES = 64
+PAIR_MOVES = 3
 # Informed births find features at once, so steps that are hot enough to hide them all are wasted.
 STARTING_TEMPERATURE = 2.5
 
@@ -44,6 +47,7 @@ class WideSampler(Sampler):
     """
 
     name: ClassVar[str] = "curve/wide"
+    version: ClassVar[int] = 2
     batched: ClassVar[bool] = True
     kernels: Kernels
     noise: str = "gaussian"
@@ -97,7 +101,7 @@ class WideSampler(Sampler):
     ) -> tuple[Parameters, Info]:
         """`candidates` has a row for each move."""
         data, prior = problem.data, problem.prior
-        fixed_key, neighbours_key, moves_key, normals_key = jax.random.split(key, 4)
+        fixed_key, neighbours_key, moves_key, pairs_key, normals_key = jax.random.split(key, 5)
         residuals = self._residuals(data, parameters)
         parameters, whiten = update_fixed(
             fixed_key,
@@ -118,7 +122,13 @@ class WideSampler(Sampler):
             moves_key, candidates, for_neighbours, _candidates.NEIGHBOURS + 1, len(slots.active)
         )
         start = _refill.State(slots, model.build(slots, parameters.intercept))
-        (slots, context), info = _refill.refill(model, random, start)
+        state, info = _refill.refill(model, random, start)
+        if {BOX, STEP} <= set(self.kernels):
+            uniforms = jax.random.uniform(pairs_key, (PAIR_MOVES, _pairs.UNIFORMS))
+            state, _ = lax.scan(
+                lambda *a: (_pairs.split_or_merge(model, *a), None), state, uniforms
+            )
+        slots, context = state
         normals = normal_from_uniform(uniforms_by_slot(normals_key, len(context.vectors)))
         slots, intercept = model.draw_coefficients(slots, context, normals)
         return parameters._replace(features=slots.packed(), intercept=intercept), info
