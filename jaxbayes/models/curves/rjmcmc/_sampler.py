@@ -19,7 +19,9 @@ from jaxbayes.models.curves._prior import Prior
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import describe
 from jaxbayes.models.curves.rjmcmc import _block, _guided, _moves, _window
+from jaxbayes.models.curves.rjmcmc._boxes import STEP
 from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
+from jaxbayes.models.curves.rjmcmc._outliers import trade_outliers
 from jaxbayes.models.curves.rjmcmc._span import COLUMNS
 from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
@@ -81,6 +83,7 @@ class CurveSampler(Sampler):
     """The choices that shape the compiled program. One step is one sweep."""
 
     name: ClassVar[str] = "curve/rjmcmc"
+    version: ClassVar[int] = 2
     break_even_size: ClassVar[float] = np.inf
     kernels: Kernels
     noise: str = "gaussian"
@@ -135,6 +138,11 @@ class CurveSampler(Sampler):
         data, prior = problem.data, problem.prior
         fixed_key, window_key, moves_key = jax.random.split(key, 3)
         parameters, residuals, stale = self._refresh(data, replica)
+        if self.noise == "student" and STEP in self.kernels:
+            fixed_key, outliers_key = jax.random.split(fixed_key)
+            parameters, residuals = trade_outliers(
+                outliers_key, self.kernels, data, prior, parameters, residuals, inverse_temperature
+            )
         parameters, whiten = update_fixed(
             fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
         )
