@@ -160,7 +160,7 @@ def _move(model: Model, state: State, random: Randomness) -> tuple[State, Int[Ar
     near, log_weights = model.neighbours(random.for_neighbours, _take(items, slot), others)
     evaluated = model.evaluate(context, near, occupied)
     winner = _gumbel_max(log_weights + evaluated.log_likelihood, random.neighbour_gumbels)
-    incumbent, held = _take((near, evaluated), jnp.where(removed, winner, 0))
+    incumbent, held = _select((near, evaluated), jnp.where(removed, winner, 0))
 
     # The incumbent stands in for the first candidate.
     screened = model.screen(context, random.candidates)
@@ -176,7 +176,8 @@ def _move(model: Model, state: State, random: Randomness) -> tuple[State, Int[Ar
     fills, row = pick < len(screened), jnp.minimum(pick, len(screened) - 1)
 
     proposed = _take(random.candidates, row[None])
-    proposed, tried = _take((proposed, model.evaluate(context, proposed, fills)), 0)
+    tried = model.evaluate(context, proposed, fills)
+    proposed, tried = jax.tree.map(lambda leaf: leaf[0], (proposed, tried))
     error_after = jnp.where(fills, tried.log_likelihood - screened[row], 0)
     error_before = jnp.where(occupied, held.log_likelihood - held.approximate, 0)
     stays = jnp.where(occupied, pick == 0, ~fills) | overflowed
@@ -219,6 +220,11 @@ def _nth_true(mask: Bool[Array, " n"], rank: Int[Array, ""]) -> Int[Array, ""]:
     indices = jnp.arange(len(mask))
     up_to = (mask & (indices <= indices[:, None])).sum(1)
     return jnp.minimum((up_to <= rank).sum(), len(mask) - 1)
+
+
+def _select(rows: PyTree, index: Int[Array, ""]) -> PyTree:
+    """`_take` for a few rows. Unlike a gather, it fuses into the kernels that read it."""
+    return jax.tree.map(lambda leaf: lax.select_n(index, *leaf), rows)
 
 
 def _take(rows: PyTree, index: Int[Array, "..."] | int) -> PyTree:

@@ -36,12 +36,12 @@ def build(values: Float[Array, "slots slots+n"], target: Float[Array, " slots+n"
     slots = jnp.arange(len(values))
 
     def take_out(columns: Array, slot: Array) -> tuple[Array, None]:
-        products = columns @ columns[slot]
-        shares = jnp.where(slots > slot, products / products[slot], 0)
-        return columns - shares[:, None] * columns[slot], None
+        column = lax.dynamic_index_in_dim(columns, slot, keepdims=False)
+        shares = jnp.where(slots > slot, columns @ column / (column @ column), 0)
+        return columns - shares[:, None] * column, None
 
     columns = values + jnp.eye(len(values), values.shape[1], dtype=values.dtype)
-    vectors = jax.vmap(_unit)(lax.scan(take_out, columns, slots)[0])
+    vectors = jax.vmap(_unit)(lax.scan(take_out, columns, slots, unroll=4)[0])
     # Rounding leaves them slightly askew. Each step of Newton and Schulz squares that error.
     for _ in range(2):
         vectors += outside(vectors, vectors) / 2

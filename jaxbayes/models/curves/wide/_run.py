@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbayes.models.curves._checks import has_converged
+from jaxbayes.models.curves._checks import convergence_of, has_converged
 from jaxbayes.models.curves._data import Scaling, Series, device_data
 from jaxbayes.models.curves._model import Start
 from jaxbayes.models.curves._posterior import Posterior
@@ -24,6 +24,9 @@ from jaxbayes.runtime._plans import Plan
 from jaxbayes.runtime._progress import progress_bar
 from jaxbayes.runtime._settle import go_on_until_settled
 from jaxbayes.runtime.checkpoint._folder import at_first
+
+# With so many effective draws, chance alone seldom takes nested R-hat past its limit.
+AMPLE_ESS = 400
 
 
 def sample(
@@ -60,7 +63,12 @@ def sample(
         run = yield from run_job(first, bar)
 
     def next_round(last: Job, run: Run) -> Job | None:
-        return next((last._replace(thin=gap) for gap in gaps if gap > last.thin), None)
+        """Subchains that remember their start need more time. Only too few draws need more gap."""
+        ess = convergence_of(series, scaling, posterior_of(run, first_draws))["ess"].min()
+        longer = next((gap for gap in gaps if gap > last.thin), last.thin)
+        left = (warmup + rows * sum(gaps) - run.chains.steps) // rows
+        gap = last.thin if ess >= AMPLE_ESS else longer
+        return last._replace(thin=gap) if gap <= left else None
 
     def posterior_of(run: Run, draws: int) -> Posterior:
         in_order = jax.tree.map(partial(_by_subchain, draws), run.draws)
