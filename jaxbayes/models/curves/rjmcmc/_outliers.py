@@ -4,6 +4,8 @@ The other moves hold the rows' weights fixed. Outliers have no weight to draw a 
 that a feature fits have too much to let it go. This move integrates the weights out instead.
 """
 
+from operator import itemgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,11 @@ from jaxbayes.models.curves.rjmcmc._boxes import STEP
 RUN_LENGTHS = (2, 3, 4)
 # A change from one row to the next counts as large from about this many sigmas.
 LARGE_CHANGE = 8.0
+
+
+def can_trade_outliers(kernels: Kernels, noise: str) -> bool:
+    """Whether the model has both outliers and steps."""
+    return noise == "student" and STEP in kernels
 
 
 def trade_outliers(
@@ -50,7 +57,7 @@ def trade_outliers(
     born = (found == 0).all() & (features.count + 2 <= features.capacity) & (high > low).all()
 
     def curve(pair: Feature) -> Array:
-        return sum(pair.coefficient[i] * STEP.profile(data.x - pair.centre[i]) for i in range(2))
+        return (pair.coefficient[:, None] * STEP.profile(data.x - pair.centre[:, None])).sum(0)
 
     old = jax.tree.map(lambda column: column[slots], each)
     without = residuals + jnp.where(dies, curve(old), 0)
@@ -122,7 +129,7 @@ def _log_weight(log_prior: Float[Array, " 2"], log_proposal: Float[Array, " 2"])
 
 def _added(features: Padded, pair: Feature) -> Padded:
     for i in range(2):
-        features = features.put(features.count + i, Padded(pair, 2).get(i))
+        features = features.put(features.count + i, jax.tree.map(itemgetter(i), pair))
     return features._replace(count=features.count + 2)
 
 

@@ -19,9 +19,8 @@ from jaxbayes.models.curves._prior import Prior
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import describe
 from jaxbayes.models.curves.rjmcmc import _block, _guided, _moves, _window
-from jaxbayes.models.curves.rjmcmc._boxes import STEP
 from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
-from jaxbayes.models.curves.rjmcmc._outliers import trade_outliers
+from jaxbayes.models.curves.rjmcmc._outliers import can_trade_outliers, trade_outliers
 from jaxbayes.models.curves.rjmcmc._span import COLUMNS
 from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
@@ -83,11 +82,15 @@ class CurveSampler(Sampler):
     """The choices that shape the compiled program. One step is one sweep."""
 
     name: ClassVar[str] = "curve/rjmcmc"
-    version: ClassVar[int] = 2
     break_even_size: ClassVar[float] = np.inf
     kernels: Kernels
     noise: str = "gaussian"
     cauchy: bool = False
+
+    @property
+    def version(self) -> int:  # type: ignore[override]
+        """Only the step that trades outliers differs from version 1."""
+        return 2 if can_trade_outliers(self.kernels, self.noise) else 1
 
     def init(self, problem: Problem, capacity: int, start: Start | None = None) -> State:
         """A flat curve, or `start`. Built in NumPy, so that nothing is compiled for it."""
@@ -138,7 +141,7 @@ class CurveSampler(Sampler):
         data, prior = problem.data, problem.prior
         fixed_key, window_key, moves_key = jax.random.split(key, 3)
         parameters, residuals, stale = self._refresh(data, replica)
-        if self.noise == "student" and STEP in self.kernels:
+        if can_trade_outliers(self.kernels, self.noise):
             fixed_key, outliers_key = jax.random.split(fixed_key)
             parameters, residuals = trade_outliers(
                 outliers_key, self.kernels, data, prior, parameters, residuals, inverse_temperature

@@ -20,7 +20,7 @@ from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import describe
 from jaxbayes.models.curves.rjmcmc._boxes import BOX, STEP
 from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
-from jaxbayes.models.curves.rjmcmc._outliers import trade_outliers
+from jaxbayes.models.curves.rjmcmc._outliers import can_trade_outliers, trade_outliers
 from jaxbayes.models.curves.rjmcmc._sampler import Draw, Problem, cooling, starting_parameters
 from jaxbayes.models.curves.wide import _candidates, _pairs
 from jaxbayes.models.curves.wide._collapsed import Collapsed, shapes
@@ -48,7 +48,6 @@ class WideSampler(Sampler):
     """
 
     name: ClassVar[str] = "curve/wide"
-    version: ClassVar[int] = 2
     batched: ClassVar[bool] = True
     kernels: Kernels
     noise: str = "gaussian"
@@ -104,7 +103,7 @@ class WideSampler(Sampler):
         data, prior = problem.data, problem.prior
         fixed_key, neighbours_key, moves_key, pairs_key, normals_key = jax.random.split(key, 5)
         residuals = self._residuals(data, parameters)
-        if self.noise == "student" and STEP in self.kernels:
+        if can_trade_outliers(self.kernels, self.noise):
             fixed_key, outliers_key = jax.random.split(fixed_key)
             parameters, residuals = trade_outliers(
                 outliers_key, self.kernels, data, prior, parameters, residuals, inverse_temperature
