@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxbayes.infer._engine import choose
 from jaxbayes.infer._padded import Padded, uniforms_by_slot
+from jaxbayes.infer._reversible_jump import Info
 
 # A move that removes nothing can only be a birth, and has no use for its neighbours.
 REMOVAL_PROBABILITY = 0.8
@@ -111,17 +112,6 @@ class Randomness(NamedTuple):
     candidate_gumbels: Float[Array, " candidates+1"]
 
 
-class Info(NamedTuple):
-    """Counts by move (birth, death, update), and of moves that found no slot for a birth.
-
-    A move that takes out an item is both a chance of its death and one of an update.
-    """
-
-    proposed: Int[Array, " 3"]
-    accepted: Int[Array, " 3"]
-    overflows: Int[Array, ""]
-
-
 def draw_randomness(
     key: Array, candidates: PyTree, for_neighbours: PyTree, neighbours: int, capacity: int
 ) -> Randomness:
@@ -137,7 +127,10 @@ def draw_randomness(
 
 
 def refill(model: Model, random: Randomness, state: State) -> tuple[State, Info]:
-    """A move of one chain for each row of `random`."""
+    """A move of one chain for each row of `random`.
+
+    A move that takes out an item counts as both a proposed death and a proposed update.
+    """
     state, outcomes = lax.scan(partial(_move, model), state, random)
     births, deaths, updates, stays, idle, overflows = (outcomes == np.arange(6)[:, None]).sum(1)
     removals = deaths + updates + stays

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbayes.models.curves._checks import convergence_of, has_converged
+from jaxbayes.models.curves._checks import convergence_of
 from jaxbayes.models.curves._data import Scaling, Series, device_data
 from jaxbayes.models.curves._model import Start
 from jaxbayes.models.curves._posterior import Posterior
@@ -19,6 +19,7 @@ from jaxbayes.models.curves.rjmcmc._run import collect, record_of
 from jaxbayes.models.curves.rjmcmc._sampler import Problem
 from jaxbayes.models.curves.wide._sampler import MOVES_PER_STEP, State, WideSampler
 from jaxbayes.runtime._chains import run_job
+from jaxbayes.runtime._diagnostics import convergence_warning
 from jaxbayes.runtime._jobs import Chains, Job, Run
 from jaxbayes.runtime._plans import Plan
 from jaxbayes.runtime._progress import progress_bar
@@ -64,20 +65,24 @@ def sample(
 
     def next_round(last: Job, run: Run) -> Job | None:
         """Subchains that remember their start need more time. Only too few draws need more gap."""
-        ess = convergence_of(series, scaling, posterior_of(run, first_draws))["ess"].min()
-        longer = next((gap for gap in gaps if gap > last.thin), last.thin)
         left = (warmup + rows * sum(gaps) - run.chains.steps) // rows
-        gap = last.thin if ess >= AMPLE_ESS else longer
+        if left < last.thin:
+            return None
+        table = convergence_of(series, scaling, posterior_of(run, first_draws))
+        if convergence_warning(table, subchains) is None:
+            return None
+        longer = next((gap for gap in gaps if gap > last.thin), last.thin)
+        gap = last.thin if table["ess"].min() >= AMPLE_ESS else longer
         return last._replace(thin=gap) if gap <= left else None
 
     def posterior_of(run: Run, draws: int) -> Posterior:
         in_order = jax.tree.map(partial(_by_subchain, draws), run.draws)
         return collect(kernels, settings.noise, in_order, subchains)
 
-    def converged(run: Run) -> bool:
-        return has_converged(series, scaling, posterior_of(run, first_draws))
-
-    run, last = yield from go_on_until_settled(first, run, next_round, converged, discard=True)
+    # `next_round` needs the diagnostics anyway, so it also says when the run has settled.
+    run, last = yield from go_on_until_settled(
+        first, run, next_round, lambda _: False, discard=True
+    )
     if extension := -(-settings.draws // subchains) - run.size:
         run = run.then((yield from run_job(job(run.chains, extension, last.thin)))).joined()
     record = record_of(run, rounds[gaps.index(last.thin)], run.chains.steps * MOVES_PER_STEP)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxbayes.infer import _refill
 from jaxbayes.infer._gamma import draw_gamma_without_loop, normal_from_uniform
 from jaxbayes.infer._padded import uniforms_by_slot
-from jaxbayes.infer._refill import Info
+from jaxbayes.infer._reversible_jump import Info
 from jaxbayes.models.curves import _noise
 from jaxbayes.models.curves._model import Feature, Parameters, Start
 from jaxbayes.models.curves.dictionary._kernels import Kernels
