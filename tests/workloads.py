@@ -48,6 +48,10 @@ def curve(**options):
     return jb.fit_curve(*step_series(50, 0), **SHORT | options).curves([5, 30])
 
 
+def long_curve(**options):
+    return jb.fit_curve(*step_series(1100, 0), **SHORT | options).curves([5, 30])
+
+
 def curves(**options):
     xs, ys = zip(*(step_series(40 + i, i) for i in range(5)), strict=True)
     return np.array([fit.curves([5, 30]) for fit in jb.fit_curves(xs, ys, **SHORT | options)])
@@ -103,6 +107,7 @@ METHODS = {
     "curve": curve,
     "curve variational": partial(curve, method="variational", warmup=2000),
     "curve wide": partial(curve, strategy="wide"),
+    "curve tiled": long_curve,
     "curves": curves,
     "selection": selection,
     "selection mcmc": partial(selection, method="mcmc"),

@@ -77,7 +77,8 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
         )
         whiten = _noise.whitener(noise, data, start.log_autocorrelation).scaled(1 / start.sigma)
         design = _block.Design.of(KERNELS, data.x, whiten, start.coefficient_sd, prior.intercept_sd)
-        window = _window.choose_window(prior, start.features, jnp.full(3, 0.3))
+        centres, active = start.features.items.centre, start.features.active
+        window = _window.choose_window(prior, centres, active, jnp.full(3, 0.3))
         given = _moves.Given(data, prior, start, design, window)
         propose = jax.jit(partial(_moves.propose, given))
 
@@ -105,7 +106,7 @@ def test_a_moves_ratio_is_that_of_the_plain_density_with_coefficients_integrated
 
         randomness = _moves.draw_randomness(given, jax.random.key(0), 45)
         randomness = randomness._replace(box_move=jnp.zeros(45, bool))
-        state = State(start.features, _block.build(design, start.features, data.y))
+        state = State(start.features, _block.build(design, start.features, whiten(data.y)))
         checked = 0
         for i in range(45):
             removes, adds = [(False, True), (True, False), (True, True)][i % 3]

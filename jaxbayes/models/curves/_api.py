@@ -69,13 +69,14 @@ def fit_curve(
         coefficient_prior: "gaussian", or "cauchy" for features of very unequal heights.
         strategy: "deep" runs a few long chains, which suits a CPU. "wide" splits each into many
             short ones, which suits a GPU. The posterior is the same. "auto" goes by device and
-            size.
+            size, and samples a long series in tiles.
         chains: Independent chains.
-        warmup: Sweeps discarded at the start of each chain. A sweep is 100 plain moves, or one
-            informed move of the wide strategy.
+        warmup: Sweeps discarded at the start of each chain. A sweep is 100 plain moves, 200 on
+            each of some tiles, or one informed move of the wide strategy.
         draws: Draws kept from each chain. A variational fit also has `chains` x `draws` in all.
-        thin: Sweeps between draws; None tries 4, 8 and 16 in turn until the chains agree. In a
-            variational fit, sweeps at each temperature; None takes more for more features.
+        thin: Sweeps between draws; None tries 4, 8 and 16 in turn until the chains agree, and
+            32 too under Student-t noise. In a variational fit, sweeps at each temperature; None
+            takes more for more features.
         temperatures: More than one, rising from 1, turns on parallel tempering.
         start: Chains start from a "flat" curve, or from the best "variational" restarts.
         restarts: Independent runs of the variational method.

@@ -12,9 +12,10 @@ from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._precision import needs_float64
 from jaxbayes.models.curves._result import Result
 from jaxbayes.models.curves._settings import Settings
-from jaxbayes.models.curves._strategy import choose_width
+from jaxbayes.models.curves._strategy import choose_width, uses_tiles
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.rjmcmc import _run as deep
+from jaxbayes.models.curves.tiled import _run as tiled
 from jaxbayes.models.curves.variational._draws import draw_posterior
 from jaxbayes.models.curves.variational._run import anneal
 from jaxbayes.models.curves.wide import _run as wide
@@ -36,7 +37,9 @@ def infer(
         posterior, record = draw_posterior(annealed, kernels, settings), annealed.record
     else:
         width, starts = choose_width(padded_size(len(series.x)), settings, among), None
-        sample = partial(wide.sample, width=width) if width else deep.sample
+        sample = tiled.sample if uses_tiles(series, kernels, settings) else deep.sample
+        if width:
+            sample = partial(wide.sample, width=width)
         # With sigma fixed and tiny, a flat start fills up with features before it finds a jump.
         precise = series.noise_sd is not None and needs_float64(series, settings.noise)
         if settings.start == "variational" or precise:

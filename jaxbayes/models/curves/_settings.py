@@ -8,6 +8,7 @@ from jaxbayes.models.curves._precision import resolution_for
 from jaxbayes.models.curves._prior import Prior, make_prior
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import only_wavelets
+from jaxbayes.runtime.checkpoint._folder import at_first
 
 # Sweeps between draws in each round of a run whose length the user has left open.
 THINNING_ROUNDS = (4, 8, 16)
@@ -36,6 +37,14 @@ class Settings:
     @property
     def cauchy(self) -> bool:
         return self.coefficient_prior == "cauchy"
+
+
+def follows_current_rules() -> bool:
+    """False if the checkpoint is from a release without tiles or Student-t noise's extra round.
+
+    Such a run goes on as it began.
+    """
+    return bool(at_first("curve_rules", 1, earlier=0))
 
 
 def choose_prior(series: Series, scaling: Scaling, kernels: Kernels, settings: Settings) -> Prior:

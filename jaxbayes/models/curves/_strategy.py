@@ -1,14 +1,19 @@
-"""Chooses between the deep and the wide sampler, and how wide the latter is."""
+"""Chooses among the deep, the wide and the tiled sampler, and how wide the wide one is."""
 
 from typing import NamedTuple
 
-from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._data import Series
+from jaxbayes.models.curves._settings import Settings, follows_current_rules
+from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.models.curves.tiled._shapes import are_known
 from jaxbayes.runtime.checkpoint._folder import at_first
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 STRATEGIES = ("auto", "deep", "wide")
 # A wide move costs in proportion to the rows. Beyond these, the host's CPU is estimated to win.
 MOST_WIDE_ROWS = 512
+# A move on fewer rows costs little more than one on a tile.
+FEWEST_TILED_ROWS = 1025
 
 # Subchains in a superchain. A CPU pays for the warm-up of each. An accelerator hardly does until
 # it is full, which takes about so many subchains in all.
@@ -44,3 +49,11 @@ def choose_width(rows: int, settings: Settings, series: int = 1) -> Width | None
         subchains, capacity = min(max(room, subchains), MOST_SUBCHAINS), CAPACITY_ON_ACCELERATOR
     most = at_first("draws", settings.draws) // LEAST_DRAWS_OF_SUBCHAIN
     return Width(min(subchains, most), min(capacity, settings.max_features))
+
+
+def uses_tiles(series: Series, kernels: Kernels, settings: Settings) -> bool:
+    """Whether a run that is not wide may go in tiles."""
+    # Asked of every series, so that the checkpoint has the answer before any is sampled.
+    if not follows_current_rules() or settings.strategy != "auto":
+        return False
+    return len(series.x) >= FEWEST_TILED_ROWS and settings.noise != "ar1" and are_known(kernels)

@@ -6,7 +6,7 @@ from benchmarks.problems.signals import simulate
 from benchmarks.timing import peak_gigabytes, timed
 
 if __name__ == "__main__":
-    for points in 128, 1280, 12_800:
+    for points in 128, 1280, 12_800, 128_000:
         x, truth, y = simulate("blip", points, snr=5, seed=0)
         quiet_fit(x, y, warmup=4, draws=8, thin=1)
         fit, seconds = timed(quiet_fit, x, y)

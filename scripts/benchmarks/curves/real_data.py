@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -37,13 +38,18 @@ def main() -> None:
     table = pd.read_csv(folder / FILES[arguments.series])
     x, y = table.iloc[:, 0], table.iloc[:, 1]
     for seed in range(arguments.seeds):
+        start = time.process_time()
         fit, seconds = timed(quiet_fit, x, y, noise=arguments.noise, seed=seed)
+        cpu_seconds = time.process_time() - start
         print(fit)
         if arguments.series == "well-log":
             print(f"F1: {well_log_f1(fit, folder):.3f}")
         if arguments.plot:
             fit.plot().savefig(arguments.plot)
-        print(f"Fitted in {seconds:.0f} s; peak memory {peak_gigabytes():.2f} GB\n")
+        print(
+            f"Fitted in {seconds:.0f} s ({cpu_seconds:.0f} CPU s);",
+            f"peak memory {peak_gigabytes():.2f} GB\n",
+        )
 
 
 if __name__ == "__main__":

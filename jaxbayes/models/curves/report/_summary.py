@@ -71,7 +71,10 @@ def _run_line(settings: dict[str, Any], sampler: dict[str, Any], elbos: list[flo
     chains = f"{settings['chains']} chains"
     if subchains := sampler.get("subchains"):
         chains = f"{settings['chains']} x {subchains} chains"
-    return f"{chains} of {sampler['sweeps']} sweeps. Accepted: {rates}."
+    sweeps = f"{sampler['sweeps']} sweeps"
+    if tiles := sampler.get("tiles"):
+        sweeps += f" of {tiles} tile{'s' * (tiles > 1)}"
+    return f"{chains} of {sweeps}. Accepted: {rates}."
 
 
 def summarise(

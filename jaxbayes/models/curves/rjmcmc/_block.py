@@ -65,7 +65,7 @@ class Design(NamedTuple):
 
 
 def build(design: Design, features: Padded, target: Float[Array, " n"]) -> Block:
-    """`target` is y less the features outside the window."""
+    """`target` is y less the features outside the window, whitened."""
 
     def add(slot: Array, span: Span) -> Span:
         is_feature = slot < features.count
@@ -73,7 +73,7 @@ def build(design: Design, features: Padded, target: Float[Array, " n"]) -> Block
         return _span.add(span, jnp.where(is_feature, slot, _INTERCEPT_ROW), values)
 
     level = design.intercept_sd * design.whiten(jnp.ones_like(design.x))
-    span = lax.fori_loop(0, features.count + 1, add, _span.empty(design.whiten(_lengthen(target))))
+    span = lax.fori_loop(0, features.count + 1, add, _span.empty(_lengthen(target)))
     return Block(span, jnp.arange(features.capacity), features.count)
 
 

@@ -1,5 +1,6 @@
 """Births, deaths and updates of the features in a window, judged with no coefficients."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -26,13 +27,20 @@ BOX_MOVE_PROBABILITY = 0.25
 
 
 class Given(NamedTuple):
-    """What stays the same through a sweep. `fixed` holds the hyperparameters."""
+    """What stays the same through a sweep. `fixed` holds the hyperparameters.
+
+    Attributes:
+        admits: A test that a feature must pass, besides having its centre in the `window`.
+        kernel_chances: Those with which kernels are proposed, if they are not equal.
+    """
 
     data: Data
     prior: Prior
     fixed: Parameters
     design: Design
     window: Window
+    admits: Callable[[Feature], Bool[Array, ""]] | None = None
+    kernel_chances: Float[Array, " kernels"] | None = None
 
 
 class Randomness(NamedTuple):
@@ -112,6 +120,10 @@ def _paired_move(given: Given, random: Randomness, move: Move, state: State) -> 
     )
     # The second centre is no draw from the window's prior, as the engine takes a newborn's to be.
     log_second = density(second.feature.centre) - jnp.log(given.window.share)
+    if (chances := given.kernel_chances) is not None:
+        # Nor are the kernels drawn, and the ratio so far has only undone a draw with equal chances.
+        box, step = (chances[given.design.kernels.index(k)] for k in (_boxes.BOX, _boxes.STEP))
+        log_second += jnp.log(len(chances) * step**2 / box)
     log_ratio += _log_centre_ratio(given, first, features.get(first.slot))
     log_ratio += jnp.where(move.adds, log_second, -log_second)
     return _judge(given, state, [first, second], log_ratio)[0]
@@ -121,7 +133,7 @@ def _guided_move(
     given: Given, sites: Sites, random: Randomness, move: Move, state: State
 ) -> Proposal:
     """Births follow the residuals of the mean curve, and deaths the coefficients' means."""
-    data, _, _, design, window = given
+    data, design, window = given.data, given.design, given.window
     features, block = state
     old = features.get(move.slot)
 
@@ -147,11 +159,13 @@ def _judge(
 ) -> tuple[Proposal, _span.Trial]:
     """Adds the marginal likelihood, and the priors of kernels and widths, to the ratio."""
     features, block = state
-    log_prior = partial(_log_prior_over_birth, given.prior, given.fixed)
+    log_prior = partial(_log_prior_over_birth, given)
     for removes, adds, slot, new in changes:
         log_ratio += jnp.where(adds, log_prior(new), 0)
         log_ratio -= jnp.where(removes, log_prior(state.features.get(slot)), 0)
         log_ratio = jnp.where(given.window.holds(new.centre), log_ratio, -jnp.inf)
+        if given.admits:
+            log_ratio = jnp.where(given.admits(new), log_ratio, -jnp.inf)
         features = features.put(slot, new)
     # A move that the prior rules out need not touch the data.
     tried = [change._replace(adds=change.adds & (log_ratio > -jnp.inf)) for change in changes]
@@ -197,10 +211,13 @@ def _perturb(kernels: Kernels, random: Randomness, old: Feature) -> Feature:
     return old._replace(centre=centre, log_width=log_width, kernel=kernel)
 
 
-def _log_prior_over_birth(prior: Prior, fixed: Parameters, feature: Feature) -> Array:
-    """Births take the centre from its prior, and the kernel and log width uniformly."""
-    probabilities = fixed.kernel_probabilities
-    log_kernel = jnp.log(probabilities * len(probabilities))
+def _log_prior_over_birth(given: Given, feature: Feature) -> Array:
+    """Births take the centre from its prior, the kernel by its chance, and log width uniformly."""
+    prior, probabilities = given.prior, given.fixed.kernel_probabilities
+    inverse_chances = (
+        len(probabilities) if given.kernel_chances is None else 1 / given.kernel_chances
+    )
+    log_kernel = jnp.log(probabilities * inverse_chances)
     return (
         jax.lax.dynamic_index_in_dim(log_kernel, feature.kernel, keepdims=False)
         + log_width_density(prior, feature.log_width)

@@ -17,6 +17,7 @@ from jaxbayes.models.curves._settings import (
     THINNING_ROUNDS,
     Settings,
     choose_prior,
+    follows_current_rules,
     starting_capacity,
 )
 from jaxbayes.models.curves.dictionary._kernels import Kernels
@@ -28,7 +29,7 @@ from jaxbayes.runtime._progress import progress_bar
 from jaxbayes.runtime._settle import go_on_until_settled
 from jaxbayes.runtime.checkpoint._folder import at_first
 
-# No further round starts that would take a chain past this many sweeps x rows.
+# No further round starts that would take a chain past this much work.
 WORK_LIMIT = 2e8
 
 
@@ -42,18 +43,40 @@ def sample(
 ) -> Plan[tuple[Posterior, dict[str, Any]]]:
     """The draws, and a record of how the sampler fared. Without `starts`, chains start flat."""
     sampler = CurveSampler(kernels, settings.noise, settings.cauchy)
-    problem = Problem(
+    problem = make_problem(series, scaling, kernels, settings, cools=not starts)
+    rows = len(problem.data.x)
+    return run_rounds(sampler, problem, rows, series, scaling, settings, starts, progress)
+
+
+def make_problem(
+    series: Series, scaling: Scaling, kernels: Kernels, settings: Settings, cools: bool
+) -> Problem:
+    """The standardised series and its prior. A run that `cools` does so for half its warm-up."""
+    return Problem(
         data=device_data(series, scaling),
         prior=choose_prior(series, scaling, kernels, settings),
         inverse_temperatures=1 / np.array(settings.temperatures),
-        cooling_sweeps=0 if starts else settings.warmup // 2,
+        cooling_sweeps=settings.warmup // 2 if cools else 0,
     )
-    rows = len(problem.data.x)
-    capacity = min(starting_capacity(rows), settings.max_features)
+
+
+def run_rounds(
+    sampler: CurveSampler,
+    problem: Any,
+    work_per_sweep: float,
+    series: Series,
+    scaling: Scaling,
+    settings: Settings,
+    starts: Sequence[Start] | None,
+    progress: bool | None,
+) -> Plan[tuple[Posterior, dict[str, Any]]]:
+    """Warm up, then sample in ever longer rounds. A deep sweep's work is its number of rows."""
+    kernels = sampler.kernels
+    capacity = min(starting_capacity(len(problem.data.x)), settings.max_features)
     each: Iterable[Start | None] = starts or itertools.repeat(None, settings.chains)
     chains = Chains([sampler.init(problem, capacity, start) for start in each], settings.seed)
     job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
-    rounds = THINNING_ROUNDS if settings.thin is None else (settings.thin,)
+    rounds = _thinning_rounds(settings)
     first_draws = at_first("draws", settings.draws)
 
     # The bar takes in the first round, so that the time it gives is that of the shortest fit.
@@ -69,7 +92,7 @@ def sample(
         if last.thin == rounds[-1]:
             return None
         thin = rounds[rounds.index(last.thin) + 1]
-        affordable = (run.chains.steps + thin * last.draws) * rows <= WORK_LIMIT
+        affordable = (run.chains.steps + thin * last.draws) * work_per_sweep <= WORK_LIMIT
         return last._replace(thin=thin) if affordable else None
 
     def converged(run: Run) -> bool:
@@ -81,6 +104,15 @@ def sample(
     swaps = run.totals.swaps_made / np.maximum(run.totals.swaps_tried, 1)
     record = record_of(run, last.thin, run.chains.steps) | {"swap_acceptance": swaps.tolist()}
     return collect(kernels, settings.noise, run.draws), record
+
+
+def _thinning_rounds(settings: Settings) -> tuple[int, ...]:
+    """Student-t noise may take one more, since the rows' weights slow the features down."""
+    if settings.thin is not None:
+        return (settings.thin,)
+    if settings.noise == "student" and follows_current_rules():
+        return (*THINNING_ROUNDS, 2 * THINNING_ROUNDS[-1])
+    return THINNING_ROUNDS
 
 
 def collect(kernels: Kernels, noise: str, draws: Draw, subchains: int = 1) -> Posterior:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes.infer import Engine, Padded, _reversible_jump, parallel_tempering, reversible_jump
-from jaxbayes.infer._gamma import normal_from_uniform
+from jaxbayes.infer._gamma import draw_gamma, normal_from_uniform
 from jaxbayes.infer._padded import grow
 from jaxbayes.models.curves import _noise
 from jaxbayes.models.curves._model import FREE, Feature, Parameters, Start, feature_sum
@@ -141,28 +141,24 @@ class CurveSampler(Sampler):
         data, prior = problem.data, problem.prior
         fixed_key, window_key, moves_key = jax.random.split(key, 3)
         parameters, residuals, stale = self._refresh(data, replica)
-        if can_trade_outliers(self.kernels, self.noise):
-            fixed_key, outliers_key = jax.random.split(fixed_key)
-            parameters, residuals = trade_outliers(
-                outliers_key, self.kernels, data, prior, parameters, residuals, inverse_temperature
-            )
-        parameters, whiten = update_fixed(
-            fixed_key, self.noise, data, prior, parameters, residuals, inverse_temperature
+        parameters, residuals, whiten = begin_sweep(
+            fixed_key, self.kernels, self.noise, problem, parameters, residuals, inverse_temperature
         )
         for_window, for_normals = jnp.split(jax.random.uniform(window_key, (3 + COLUMNS,)), [3])
-        window = _window.choose_window(prior, parameters.features, for_window)
-        within, outside = _window.split(window, parameters.features)
+        features = parameters.features
+        window = _window.choose_window(prior, features.items.centre, features.active, for_window)
+        within, outside = _window.split(window, features)
         target = residuals + parameters.intercept + feature_sum(self.kernels, within, data.x)
         design = _block.Design.of(
             self.kernels, data.x, whiten, parameters.coefficient_sd, prior.intercept_sd
         )
-        block = _block.build(design, within, target)
+        block = _block.build(design, within, whiten(target))
         engine = _jumps(_moves.Given(data, prior, parameters, design, window), outside)
         within = _block.with_means(design, block, within, block.span.residuals)
         (within, block), info = engine.step(moves_key, engine.init(within, block))
 
         normals = normal_from_uniform(for_normals)
-        within, intercept = _block.draw(design, within, target, normals)
+        within, intercept = _block.draw(design, within, whiten(target), normals)
         residuals = target - intercept - feature_sum(self.kernels, within, data.x)
         parameters = parameters._replace(
             features=_window.join(within, outside), intercept=intercept
@@ -191,6 +187,29 @@ class CurveSampler(Sampler):
             cooled * problem.inverse_temperatures,
             vectorise=not is_cpu(local_devices()),
         )
+
+
+def begin_sweep(
+    key: Array,
+    kernels: Kernels,
+    noise: str,
+    problem: Problem,
+    parameters: Parameters,
+    residuals: Float[Array, " n"],
+    inverse_temperature: Float[Array, ""],
+    gamma: Callable[[Array, Array], Array] = draw_gamma,
+) -> tuple[Parameters, Float[Array, " n"], _noise.Whitener]:
+    """Trade outliers, if the model has any, and then update the noise and the hyperparameters."""
+    data, prior = problem.data, problem.prior
+    if can_trade_outliers(kernels, noise):
+        key, outliers_key = jax.random.split(key)
+        parameters, residuals = trade_outliers(
+            outliers_key, kernels, data, prior, parameters, residuals, inverse_temperature
+        )
+    parameters, whiten = update_fixed(
+        key, noise, data, prior, parameters, residuals, inverse_temperature, gamma
+    )
+    return parameters, residuals, whiten
 
 
 def starting_parameters(

@@ -23,34 +23,54 @@ SLOTS = COLUMNS - 1  # One column is the intercept's.
 FEW, HELD = range(20, SLOTS + 1), range(6, 16)
 
 
+class Focus(NamedTuple):
+    """The part of x within which a window wraps, by the prior probabilities before and in it."""
+
+    share_before: Array | float
+    share: Array | float
+
+
+ALL_OF_X = Focus(0.0, 1.0)
+
+
 class Window(NamedTuple):
-    """`end` is past 1 if the window wraps round, and infinite if it is all of x.
+    """`end` is past 1 if the window wraps round, and infinite if it is all of the focus.
 
     Attributes:
-        share_before, share: The prior probabilities of a centre before the start, and within.
+        offset: The prior probability that a centre in the focus lies before the start.
+        share: That of a centre within the window.
         ties: The centres that sit on the end, each of which would have given this window.
     """
 
     start: Float[Array, ""]
     end: Float[Array, ""]
-    share_before: Float[Array, ""]
+    offset: Float[Array, ""]
     share: Float[Array, ""]
     ties: Int[Array, ""]
+    focus: Focus
 
     def holds(self, centre: Float[Array, "..."]) -> Bool[Array, "..."]:
         return _unwrapped(self.start, centre) < self.end
 
     def centre(self, prior: Prior, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
         """A draw from the prior of a centre within the window."""
-        return centre_quantile(prior, (self.share_before + uniform * self.share) % 1)
+        before, extent = self.focus
+        place = (self.offset + uniform * (self.share / extent)) % 1
+        return centre_quantile(prior, before + place * extent)
 
 
-def choose_window(prior: Prior, features: Padded, uniforms: Float[Array, " 3"]) -> Window:
-    """A random window, as this module's first lines describe."""
-    start_share, for_few, for_held = uniforms
-    start = centre_quantile(prior, start_share)
-    whole, held = features.count <= _draw(FEW, for_few), _draw(HELD, for_held)
-    places = jnp.where(features.active, _unwrapped(start, features.items.centre), jnp.inf)
+def choose_window(
+    prior: Prior,
+    centres: Float[Array, " capacity"],
+    counted: Bool[Array, " capacity"],
+    uniforms: Float[Array, " 3"],
+    focus: Focus = ALL_OF_X,
+) -> Window:
+    """A random window, as this module's first lines describe, among the centres `counted`."""
+    offset, for_few, for_held = uniforms
+    start = centre_quantile(prior, focus.share_before + offset * focus.share)
+    whole, held = counted.sum() <= _draw(FEW, for_few), _draw(HELD, for_held)
+    places = jnp.where(counted, _unwrapped(start, centres), jnp.inf)
 
     # Cheaper than a sort, which would also keep XLA from compiling the sweep as one function.
     def advance(end: Array) -> Array:
@@ -58,25 +78,34 @@ def choose_window(prior: Prior, features: Padded, uniforms: Float[Array, " 3"]) 
 
     first = jnp.where(whole, jnp.inf, -jnp.inf)
     end = lax.while_loop(lambda end: ~whole & ((places <= end).sum() <= held), advance, first)
-    share = centre_share(prior, end) + centre_share(prior, end - 1) - start_share
-    return Window(start, end, start_share, jnp.where(whole, 1, share), (places == end).sum())
+    to_end, after_wrap = (
+        jnp.clip((centre_share(prior, place) - focus.share_before) / focus.share, 0, 1)
+        for place in (end, end - 1)
+    )
+    share = focus.share * jnp.where(whole, 1, to_end + after_wrap - offset)
+    return Window(start, end, offset, share, (places == end).sum(), focus)
 
 
 def log_count_ratios(
     window: Window, outside: Padded, log_count_ratio: Callable[[Array], Array]
 ) -> Float[Array, " COLUMNS"]:
     """log p(m + 1) - log p(m) for each number m of features within, from the same for J."""
-
-    def log_chance_of_window(within: Array) -> Array:
-        few = _draws_between(FEW, outside.count + within, FEW.stop)
-        part = (len(FEW) - few) * _draws_between(HELD, within, within + window.ties)
-        return jnp.log(jnp.where(jnp.isinf(window.end), few, part))
-
     within = jnp.arange(COLUMNS)
     total = outside.count + within
     log_ratios = log_count_ratio(total) + jnp.log(window.share * (total + 1) / (within + 1))
-    log_ratios += log_chance_of_window(within + 1) - log_chance_of_window(within)
+    log_ratios += log_chance_ratio(window, outside.count, within)
     return jnp.where(total < outside.capacity, log_ratios, -jnp.inf)
+
+
+def log_chance_ratio(window: Window, outside: Array, within: Array) -> Array:
+    """How much likelier this window is with one more feature within, given how many are outside."""
+
+    def log_chance(within: Array) -> Array:
+        few = _draws_between(FEW, outside + within, FEW.stop)
+        part = (len(FEW) - few) * _draws_between(HELD, within, within + window.ties)
+        return jnp.log(jnp.where(jnp.isinf(window.end), few, part))
+
+    return log_chance(within + 1) - log_chance(within)
 
 
 def split(window: Window, features: Padded) -> tuple[Padded, Padded]:

@@ -19,9 +19,13 @@ from jaxbayes.models.curves._model import Feature, Parameters, Start
 from jaxbayes.models.curves.dictionary._kernels import Kernels
 from jaxbayes.models.curves.dictionary._resolve import describe
 from jaxbayes.models.curves.rjmcmc._boxes import BOX, STEP
-from jaxbayes.models.curves.rjmcmc._gibbs import update_fixed
-from jaxbayes.models.curves.rjmcmc._outliers import can_trade_outliers, trade_outliers
-from jaxbayes.models.curves.rjmcmc._sampler import Draw, Problem, cooling, starting_parameters
+from jaxbayes.models.curves.rjmcmc._sampler import (
+    Draw,
+    Problem,
+    begin_sweep,
+    cooling,
+    starting_parameters,
+)
 from jaxbayes.models.curves.wide import _candidates, _pairs
 from jaxbayes.models.curves.wide._collapsed import Collapsed, shapes
 from jaxbayes.runtime._sampler import Sampler
@@ -103,16 +107,11 @@ class WideSampler(Sampler):
         data, prior = problem.data, problem.prior
         fixed_key, neighbours_key, moves_key, pairs_key, normals_key = jax.random.split(key, 5)
         residuals = self._residuals(data, parameters)
-        if can_trade_outliers(self.kernels, self.noise):
-            fixed_key, outliers_key = jax.random.split(fixed_key)
-            parameters, residuals = trade_outliers(
-                outliers_key, self.kernels, data, prior, parameters, residuals, inverse_temperature
-            )
-        parameters, whiten = update_fixed(
+        parameters, _, whiten = begin_sweep(
             fixed_key,
+            self.kernels,
             self.noise,
-            data,
-            prior,
+            problem,
             parameters,
             residuals,
             inverse_temperature,
