@@ -93,8 +93,9 @@ def departures(power, count, cell_rows, fault=Fault.NONE, noise="gaussian", cauc
         rate_shape=count[0], rate_rate=count[1], sigma=ScalePrior(4.0, 4.0, 1.0, True)
     )
     if cauchy:
-        # At the usual scale, data drawn from a coefficient keep it from the Cauchy's tails.
-        prior = prior._replace(coefficient_sd=ScalePrior(2.0, 0.02, 0.1, True))
+        # Data drawn from a coefficient let it move by about the noise at each step. So its scale
+        # must be far below the noise's, or it would not cross the Cauchy's tails in this many.
+        prior = prior._replace(coefficient_sd=ScalePrior(2.0, 0.0032, 0.04, True))
     data = device_data(read_series(X, y, SCALES), Scaling(0, 1, 0, 1))
     mesh = make_mesh(np.full(len(X), cell_rows), len(data.x))
     assert (mesh.size <= CELLS) == (cell_rows == COARSE)
