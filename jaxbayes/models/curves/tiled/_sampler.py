@@ -1,7 +1,7 @@
 """A sweep of a long series: the deep sampler's moves on some tiles, at a fixed cost for a move.
 
 The moves see only the tile's surrogate likelihood, and are reversible for it. So one
-Metropolis-Hastings step on the true rows corrects them all (Liu 2001, section 9.4.3).
+Metropolis-Hastings step on the true rows corrects them all, as in the surrogate transition method.
 """
 
 from dataclasses import dataclass
