@@ -43,20 +43,25 @@ def sample(
 ) -> Plan[tuple[Posterior, dict[str, Any]]]:
     """The draws, and a record of how the sampler fared. Without `starts`, chains start flat."""
     sampler = CurveSampler(kernels, settings.noise, settings.cauchy)
-    problem = make_problem(series, scaling, kernels, settings, cools=not starts)
+    problem = make_problem(series, scaling, kernels, settings, starts, settings.warmup)
     rows = len(problem.data.x)
     return run_rounds(sampler, problem, rows, series, scaling, settings, starts, progress)
 
 
 def make_problem(
-    series: Series, scaling: Scaling, kernels: Kernels, settings: Settings, cools: bool
+    series: Series,
+    scaling: Scaling,
+    kernels: Kernels,
+    settings: Settings,
+    starts: Sequence[Start] | None,
+    warmup: int,
 ) -> Problem:
-    """The standardised series and its prior. A run that `cools` does so for half its warm-up."""
+    """The standardised series and its prior. A flat start cools for half the `warmup` steps."""
     return Problem(
         data=device_data(series, scaling),
         prior=choose_prior(series, scaling, kernels, settings),
         inverse_temperatures=1 / np.array(settings.temperatures),
-        cooling_sweeps=settings.warmup // 2 if cools else 0,
+        cooling_sweeps=0 if starts else warmup // 2,
     )
 
 

@@ -52,7 +52,7 @@ def sample(
     progress: bool | None,
 ) -> Plan[tuple[Posterior, dict[str, Any]]]:
     """As the deep sampler's `sample`, to which it leaves a series that tiles do not suit."""
-    plain = deep.make_problem(series, scaling, kernels, settings, cools=not starts)
+    plain = deep.make_problem(series, scaling, kernels, settings, starts, settings.warmup)
     sizes, rows = cell_sizes(plain.data, settings.noise == "student"), len(plain.data.x)
     is_precise = np.median(rough_precisions(plain.data)) > LEAST_NOISE**-2
     if is_precise or not (tiling := choose_tiling(sizes)):

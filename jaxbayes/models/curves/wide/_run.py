@@ -9,14 +9,13 @@ import jax
 import numpy as np
 
 from jaxbayes.models.curves._checks import convergence_of
-from jaxbayes.models.curves._data import Scaling, Series, device_data
+from jaxbayes.models.curves._data import Scaling, Series
 from jaxbayes.models.curves._model import Start
 from jaxbayes.models.curves._posterior import Posterior
-from jaxbayes.models.curves._settings import THINNING_ROUNDS, Settings, choose_prior
+from jaxbayes.models.curves._settings import THINNING_ROUNDS, Settings
 from jaxbayes.models.curves._strategy import Width
 from jaxbayes.models.curves.dictionary._kernels import Kernels
-from jaxbayes.models.curves.rjmcmc._run import collect, record_of
-from jaxbayes.models.curves.rjmcmc._sampler import Problem
+from jaxbayes.models.curves.rjmcmc._run import collect, make_problem, record_of
 from jaxbayes.models.curves.wide._sampler import MOVES_PER_STEP, State, WideSampler
 from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._diagnostics import convergence_warning
@@ -43,12 +42,7 @@ def sample(
     sampler = WideSampler(kernels, settings.noise, settings.cauchy)
     first_draws, warmup = at_first("draws", settings.draws), _steps(settings.warmup)
     subchains, capacity = width
-    problem = Problem(
-        data=device_data(series, scaling),
-        prior=choose_prior(series, scaling, kernels, settings),
-        inverse_temperatures=np.ones(1),
-        cooling_sweeps=0 if starts else warmup // 2,
-    )
+    problem = make_problem(series, scaling, kernels, settings, starts, warmup)
     each: Iterable[Start | None] = starts or itertools.repeat(None, settings.chains)
     chains = Chains([sampler.init(problem, capacity, subchains, s) for s in each], settings.seed)
     job = partial(Job, sampler, problem, max_capacity=settings.max_features, progress=progress)
