@@ -9,7 +9,16 @@ from jaxbayes._errors import InputError
 from jaxbayes.io._cgroups import memory_limits
 
 # XLA gives a status, most often RESOURCE_EXHAUSTED, and then its allocator's or the driver's words.
-_EXHAUSTED = re.compile(r"[A-Z_]+: .*?((?i:out.of.memory|failed to allocate)[^\n]*)", re.DOTALL)
+# An array that no machine could hold is refused by its shape, before any allocator is asked.
+_SYMPTOMS = (
+    "out.of.memory",
+    "failed to allocate",
+    r"number of elements in shape \S+ is too large",
+    "overflow in static extent product",
+)
+_EXHAUSTED = re.compile(
+    rf"(?:Bad StatusOr access: )?[A-Z_]+: .*?((?i:{'|'.join(_SYMPTOMS)})[^\n]*)", re.DOTALL
+)
 GPU_ADVICE = (
     "JAX takes 75% of a GPU's memory: XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 gives it more, and "
     "XLA_PYTHON_CLIENT_PREALLOCATE=false lets programs share a GPU."

@@ -95,9 +95,9 @@ def test_a_fit_that_the_host_could_hold_is_refused_by_a_small_device(monkeypatch
 
 
 def exhaust(*_, **__):
-    """XLA's own error, since no machine can address an exabyte."""
+    """XLA's own error, since no machine has a petabyte."""
     with jax.ensure_compile_time_eval():
-        jnp.zeros((2**29, 2**29)).block_until_ready()
+        jnp.zeros((2**24, 2**24)).block_until_ready()
 
 
 def greedy_model():
@@ -127,6 +127,22 @@ def test_a_device_that_runs_out_is_explained(monkeypatch, fit, cure):
     monkeypatch.setattr("jaxbayes.runtime._plans.start", exhaust)
     with pytest.raises(jb.InputError, match=f"device ran out of memory.*{cure}.*MEM_FRACTION"):
         fit()
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (2**29, 2**29),
+        pytest.param(
+            (2**31 - 1, 2**31 - 1, 4),
+            marks=pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA aborts on it"),
+        ),
+    ],
+)
+def test_an_array_too_large_for_any_machine_is_explained(shape):
+    explained = pytest.raises(jb.InputError, match=r"ran out of memory.*Use less\.")
+    with explained, _memory.explaining_exhaustion("Use less."):
+        jnp.zeros(shape).block_until_ready()
 
 
 @pytest.mark.parametrize("where", ["jaxbayes.runtime._plans.start", "jaxbayes.fit_curve"])
