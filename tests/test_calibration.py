@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.calibration.ranks import rank, uniformity
+from benchmarks.calibration.ranks import Replicate, rank, uniformity
 from benchmarks.calibration.study import MODELS, study
 
 NARROW = pytest.mark.xfail(raises=AssertionError, strict=True, reason="Its bands are too narrow.")
@@ -26,6 +26,14 @@ def test_the_study_sees_draws_that_are_shifted_or_too_narrow(shift, sd, uniform)
     rng = np.random.default_rng(0)
     ranks = pd.Series([rank(rng.normal(), rng.normal(shift, sd, 500), rng) for _ in range(200)])
     assert (uniformity(ranks)["p"] > 0.01) == uniform
+
+
+@pytest.mark.quick
+def test_the_study_counts_the_fits_that_were_refused(monkeypatch):
+    found = [Replicate({"a": 0.5}, True), Replicate({}, False), Replicate({"a": 0.99}, False)]
+    monkeypatch.setitem(MODELS, "given", found.__getitem__)
+    row = study("given", 3).loc["a"]
+    assert (row["covered"], row["converged"], row["refused"]) == (1 / 2, 1 / 3, 1)
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

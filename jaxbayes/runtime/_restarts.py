@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxbayes._errors import InputError
 from jaxbayes.infer._engine import Engine
 from jaxbayes.infer._restarts import step_restarts
 from jaxbayes.runtime._jobs import Chains, Run
@@ -56,6 +57,22 @@ def in_batches(states: PyTree, size: int, seed: int, *, own_keys: bool = False) 
         for i in range(0, count, size)
     ]
     return Chains(batches, seed, same_keys=not own_keys)
+
+
+def highest(objectives: ArrayLike) -> int:
+    """Which restart has the highest objective, of those that are finite."""
+    finite = np.isfinite(objectives)
+    if not finite.any():
+        raise every_restart_failed()
+    return int(np.argmax(np.where(finite, objectives, -np.inf)))
+
+
+def every_restart_failed() -> InputError:
+    """The error for a search that has no fit to return."""
+    return InputError(
+        "No restart reached a finite objective, so there is no fit. Values that are many orders "
+        "of magnitude apart can cause this. Look for outliers, or transform the data."
+    )
 
 
 def last_states(run: Run, count: int) -> PyTree:

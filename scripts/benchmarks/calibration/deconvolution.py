@@ -16,6 +16,7 @@ import pandas as pd
 from benchmarks.calibration.ranks import Replicate, rank
 from scipy import special
 
+from jaxbayes import InputError
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._inference import infer
 from jaxbayes.models.deconvolution._model import Prior
@@ -80,7 +81,11 @@ def replicate(seed: int) -> Replicate:
         chains=4,
         sweeps=4000,
     )
-    result = run_plan(infer(given, data, settings, False))
+    try:
+        result = run_plan(infer(given, data, settings, False))
+    except InputError:
+        # Unscaled data can overflow every restart.
+        return Replicate({}, converged=False)
     assert isinstance(result.density, Mixtures)
     draws = quantities(result.density, y)
     ranks = {name: rank(float(a), draws[name], rng) for name, a in quantities(truth, y).items()}

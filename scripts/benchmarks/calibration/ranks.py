@@ -12,7 +12,10 @@ from scipy import stats
 
 
 class Replicate(NamedTuple):
-    """One data set from the prior: each quantity's `rank`, and the fit's own verdict."""
+    """One data set from the prior: each quantity's `rank`, and the fit's own verdict.
+
+    A fit that was refused has no ranks.
+    """
 
     ranks: dict[str, float]
     converged: bool

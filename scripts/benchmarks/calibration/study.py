@@ -27,12 +27,15 @@ MODELS: dict[str, Callable[[int], Replicate]] = {
 
 
 def study(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
-    """A row for each quantity, over the seeds from 0. Fits that warn are counted like the rest."""
-    found = [MODELS[name](seed) for seed in range(replicates)]
+    """A row for each quantity, over the seeds from 0. Fits that warn are counted like the rest.
+
+    Fits that were refused have no ranks, and a column gives their number.
+    """
+    found = [each for each in map(MODELS[name], range(replicates)) if each.ranks]
     ranks, converged = pd.DataFrame([each.ranks for each in found]), [a.converged for a in found]
     table = ranks.apply(uniformity).T
     table["covered if converged"] = ranks[converged].apply(lambda a: a.between(0.05, 0.95).mean())
-    return table.assign(converged=sum(converged) / replicates)
+    return table.assign(converged=sum(converged) / replicates, refused=replicates - len(found))
 
 
 def main() -> None:

@@ -29,6 +29,7 @@ from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._ascents import Ascent, run_ascents
 from jaxbayes.runtime._buckets import padded_size
 from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._restarts import highest
 from jaxbayes.runtime._trees import stack, take
 
 _BATCH, _STOCHASTIC_STEPS, _RANKING_PICKS = 200, 2000, 12
@@ -102,12 +103,12 @@ def fit_stochastic(data: Standardised, settings: Settings, progress: bool | None
     ends = (yield from run(Stochastic(), problem, starts, max_steps=_STOCHASTIC_STEPS)).position
     # A minibatch's ELBO is too noisy to rank the restarts, so each gets one pass over the data.
     elbos = (yield from run(Collapsed(), whole, ends, max_steps=1)).objective
-    best = np.nanargmax(elbos)
+    best = highest(elbos)
     density = draw_density(rng, whole, take(best, ends))
     record, failures = {"elbo": float(elbos[best]), "steps": _STOCHASTIC_STEPS}, []
     if checked:
         further = yield from run(Collapsed(), whole, ends, max_steps=_CHECKING_STEPS)
-        optimum = take(np.nanargmax(further.objective), further)
+        optimum = take(highest(further.objective), further)
         gain = float(optimum.objective - elbos[best])
         shift = _shift(density, draw_density(rng, whole, optimum.position))
         if gain > _LEAST_GAIN and shift > _LEAST_SHIFT:

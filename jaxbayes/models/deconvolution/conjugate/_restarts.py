@@ -10,6 +10,7 @@ from jaxbayes.models.deconvolution.conjugate._mixture import Members, random_mem
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._ascents import Ascent, run_ascents
 from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._restarts import highest
 from jaxbayes.runtime._trees import stack, take
 
 _MAX_STEPS = 5000
@@ -39,7 +40,7 @@ def best_of_restarts(
         max_steps=_MAX_STEPS,
         progress=progress,
     )
-    best = take(np.nanargmax(ends.objective), ends)
+    best = take(highest(ends.objective), ends)
     rising = Failure(
         f"The ELBO was still rising after {_MAX_STEPS} steps.", "Try method='quadrature'."
     )

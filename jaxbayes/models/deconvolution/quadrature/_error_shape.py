@@ -23,6 +23,7 @@ from jaxbayes.models.deconvolution.data._rows import Rows, as_rows
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 from jaxbayes.runtime._ascents import Ascent, run_ascents
 from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._restarts import highest
 from jaxbayes.runtime._trees import stack, take
 
 _NODES, _MOST_ROWS, _VALUE_COMPONENTS, _MAX_STEPS = 48, 20_000, 6, 100
@@ -147,5 +148,5 @@ def learn_shape(
         round_steps=25,
         progress=progress,
     )
-    error, _ = take(np.nanargmax(ends.objective), ends.position)
+    error, _ = take(highest(ends.objective), ends.position)
     return unit_shape(*error)

@@ -12,6 +12,7 @@ from jaxbayes.models.deconvolution.quadrature._newton import Factors, Newton, Po
 from jaxbayes.runtime._ascents import run_ascents
 from jaxbayes.runtime._capacity import grow_until_enough
 from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._restarts import every_restart_failed
 from jaxbayes.runtime._trees import stack, take
 
 _FIRST_CAPACITY, _RESTARTS, _MAX_STEPS = 5, 8, 150
@@ -72,6 +73,8 @@ def search(
         for new in (yield from _ascend(problem, subjects, starts, capacity, progress)):
             if new.size not in found or new.score > found[new.size].score:
                 found[new.size] = new
+        if not found:
+            raise every_restart_failed()
         best = max(found.values(), key=lambda candidate: candidate.score)
         if before is None:
             promising = best.size >= _FIRST_CAPACITY - 1 or _misfits(best.components, sample)

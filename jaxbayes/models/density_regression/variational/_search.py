@@ -16,6 +16,7 @@ from jaxbayes.runtime._ascents import run_ascents
 from jaxbayes.runtime._buckets import padded_size
 from jaxbayes.runtime._capacity import doubling, grow_until_enough
 from jaxbayes.runtime._plans import Plan
+from jaxbayes.runtime._restarts import every_restart_failed
 from jaxbayes.runtime._trees import stack, take
 
 MAX_STEPS = 500
@@ -127,6 +128,8 @@ def search(
 def ranked(candidates: list[Candidate]) -> list[Candidate]:
     """The best score first, without those whose ELBO is not finite."""
     usable = [candidate for candidate in candidates if np.isfinite(candidate.elbo)]
+    if not usable:
+        raise every_restart_failed()
     return sorted(usable, key=lambda candidate: -candidate.score)
 
 

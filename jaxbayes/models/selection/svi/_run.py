@@ -15,7 +15,7 @@ from jaxbayes.models.selection.svi._structured import BARRED, RATE, Approximatio
 from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._jobs import Job, Run
 from jaxbayes.runtime._plans import Plan
-from jaxbayes.runtime._restarts import in_batches, last_states, restart_traces
+from jaxbayes.runtime._restarts import highest, in_batches, last_states, restart_traces
 from jaxbayes.runtime._settle import run_until_settled
 from jaxbayes.runtime._trees import stack, take
 
@@ -46,7 +46,7 @@ def optimise(design: Design, settings: Settings, progress: bool | None) -> Plan[
     def best_restart(run: Run) -> tuple[int, np.ndarray]:
         """Its number, and its ELBO after each sweep."""
         elbos = restart_traces(run, len(starts))
-        best = int(np.nanargmax(elbos[:, -1]))
+        best = highest(elbos[:, -1])
         return best, elbos[best]
 
     def settled(run: Run) -> bool:
