@@ -9,7 +9,7 @@ from jaxbayes.io._memory import check_memory
 from jaxbayes.models.deconvolution._binning import has_closed_form
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.deconvolution._inference import METHODS, OPTIONS, check_design, infer
-from jaxbayes.models.deconvolution._settings import Settings
+from jaxbayes.models.deconvolution._settings import IMPLIED, Settings, check_concentration
 from jaxbayes.models.deconvolution.data._extremes import find_extremes
 from jaxbayes.models.deconvolution.data._input import read_measurements
 from jaxbayes.models.deconvolution.data._standardise import standardise
@@ -28,6 +28,7 @@ def deconvolve(
     *,
     error_variance: str = "constant",
     max_components: int = 10,
+    concentration: float | None = None,
     anneal: bool = False,
     restarts: int = 4,
     chains: int = 4,
@@ -49,6 +50,8 @@ def deconvolve(
         seed: The same seed, data and installation give the same fit.
         error_variance: "spline" lets it depend on the true value. It needs method="gibbs".
         max_components: The most normal components that the density may have.
+        concentration: Of the Dirichlet prior of the weights, on each component. A larger one
+            favours more components. None is 0.1 in "quadrature", and else 0.1 / `max_components`.
         anneal: Use deterministic annealing in "mean-field" and "collapsed".
         restarts: Of "mean-field", "collapsed" and "stochastic".
         chains, sweeps: Of "gibbs". Half as many sweeps again come first, as a warm-up.
@@ -68,6 +71,8 @@ def deconvolve(
     check_seed(seed)
     check_flag("anneal", anneal)
     check_integer("max_components", max_components, 1, 100)
+    if concentration is not None:
+        check_concentration(concentration)
     check_integer("restarts", restarts, 1)
     check_integer("chains", chains, 1)
     check_integer("sweeps", sweeps, 8)
@@ -81,6 +86,7 @@ def deconvolve(
         restarts=int(restarts),
         chains=int(chains),
         sweeps=int(sweeps),
+        concentration=None if concentration is None else float(concentration),
     )
     measurements = read_measurements(y, subject, error_sd)
     check_design(measurements, settings)
@@ -94,7 +100,7 @@ def deconvolve(
     by_group = method == "quadrature" and has_closed_form(error, used.counts.max() > 1)
     data = standardise(used, error, settings.seed, by_group)
     given = measurements.y, measurements.sd, measurements.counts
-    with fitting("deconvolve", given, asdict(settings), checkpoint, extends="sweeps"):
+    with fitting("deconvolve", given, asdict(settings), checkpoint, "sweeps", IMPLIED):
         result = run_plan(infer(measurements, data, settings, progress, of_outliers))
     result = result._replace(left_out=left_out, warnings=of_codes + result.warnings)
     for warning in result.warnings:

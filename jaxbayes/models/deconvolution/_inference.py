@@ -19,7 +19,7 @@ from jaxbayes.models.deconvolution.mean_field._optimiser import fit_mean_field
 from jaxbayes.models.deconvolution.quadrature._run import fit_quadrature
 from jaxbayes.runtime._plans import Plan
 
-OPTIONS = "max_components", "anneal", "restarts", "chains", "sweeps"
+OPTIONS = "max_components", "concentration", "anneal", "restarts", "chains", "sweeps"
 
 _LAPLACE, _UNKNOWN = "Laplace error", "an error of unknown shape"
 _PER_ROW, _UNBALANCED = "an error_sd for each row", "unequal numbers of replicates"
@@ -35,15 +35,14 @@ class Method(NamedTuple):
 
 
 _USUAL = {_LAPLACE, _UNKNOWN, _PER_ROW, _UNBALANCED}
-_ASCENT = ["max_components", "anneal", "restarts"]
+_PRIOR = ["max_components", "concentration"]
+_ASCENT = [*_PRIOR, "anneal", "restarts"]
 METHODS = {
-    "quadrature": Method(fit_quadrature, ["max_components"], _USUAL),
+    "quadrature": Method(fit_quadrature, _PRIOR, _USUAL),
     "mean-field": Method(fit_mean_field, _ASCENT, _USUAL),
     "collapsed": Method(fit_collapsed, _ASCENT, set()),
-    "stochastic": Method(fit_stochastic, ["max_components", "restarts"], {_UNBALANCED}),
-    "gibbs": Method(
-        fit_gibbs, ["max_components", "chains", "sweeps"], _USUAL - {_UNKNOWN} | {_SPLINE}
-    ),
+    "stochastic": Method(fit_stochastic, [*_PRIOR, "restarts"], {_UNBALANCED}),
+    "gibbs": Method(fit_gibbs, [*_PRIOR, "chains", "sweeps"], _USUAL - {_UNKNOWN} | {_SPLINE}),
     "kernel": Method(fit_kernel, [], _USUAL),
 }
 

@@ -85,7 +85,7 @@ def problem_of(y: np.ndarray, variance: float, settings: Settings) -> Problem:
     """The error's share of a component's variance has the prior Gamma(0.1, 0.1), cut off at 1."""
     weight, y, (variance, *_) = binned(y, np.full(len(y), variance))
     weight, y = (a.ravel() for a in in_blocks(weight, y))
-    prior = mixture.thesis_prior(settings.max_components, rate=0.1 * variance)
+    prior = mixture.thesis_prior(settings, rate=0.1 * variance)
     return Problem(weight, y, prior, 1 / variance, _COOLING_STEPS * settings.anneal)
 
 

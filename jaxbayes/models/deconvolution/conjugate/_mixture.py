@@ -20,6 +20,7 @@ from jaxbayes.infer._divergences import (
 )
 from jaxbayes.models.deconvolution._density import Mixtures, normalised
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU, Prior
+from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution.conjugate import _truncated_gamma
 from jaxbayes.models.deconvolution.data._subjects import LEAST_SD, Subjects
 from jaxbayes.runtime._trees import take
@@ -27,9 +28,10 @@ from jaxbayes.runtime._trees import take
 DRAWS = 800
 
 
-def thesis_prior(slots: int, rate: float = 0.1) -> Prior:
-    """That of Chang (2018), for a mixture of this many slots."""
-    return Prior(shape=0.1, rate=rate, mean_count=0.1, concentration=0.1 / slots)
+def thesis_prior(settings: Settings, rate: float = 0.1) -> Prior:
+    """That of Chang (2018), unless the settings have a concentration of their own."""
+    concentration = settings.concentration or 0.1 / settings.max_components
+    return Prior(shape=0.1, rate=rate, mean_count=0.1, concentration=concentration)
 
 
 class Members(NamedTuple):

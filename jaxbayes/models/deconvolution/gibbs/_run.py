@@ -27,7 +27,7 @@ def set_up(data: Standardised, settings: Settings) -> tuple[Gibbs, Problem, list
     if settings.error_variance == "spline":
         lower, upper = np.quantile(subjects.means, [0.005, 0.995], method="nearest")
         knots = np.linspace(max(lower, -8), max(min(upper, 8), lower + 1), _KNOTS)
-    problem = Problem(rows, mixture.thesis_prior(settings.max_components), Spline(knots))
+    problem = Problem(rows, mixture.thesis_prior(settings), Spline(knots))
     rng, nothing = np.random.default_rng(settings.seed), np.zeros(len(rows.means))
     states = [
         State(

@@ -94,7 +94,7 @@ def set_up(data: Standardised, settings: Settings) -> tuple[MeanField, Problem, 
     """The optimiser, its problem, and a start for each restart."""
     subjects, rng = data.subjects, np.random.default_rng(settings.seed)
     error, rows = error_factor(settings.error, data.estimated), as_rows(subjects)
-    prior = mixture.thesis_prior(settings.max_components)
+    prior = mixture.thesis_prior(settings)
     variances = np.pad(subjects.variances, (0, len(rows.means) - len(subjects)), "edge")
     values = Values(np.zeros_like(variances), 1 / (1 + 1 / variances))
     starts = [

@@ -31,10 +31,11 @@ def fit_quadrature(data: Standardised, settings: Settings, progress: bool | None
         noise = Noise(
             "unknown", shape, log_factors=np.full((1, 1, 1), np.log(sd / subjects.row_sds[0]))
         )
-    prior = Prior()
+    prior = Prior(concentration=settings.concentration or Prior().concentration)
     if data.groups is not None:
         # The means' prior keeps the scale of the whole distribution.
-        prior = Prior(mean_count=prior.mean_count / max(np.abs(data.groups[:, 1]).max(), 1) ** 2)
+        reach = max(np.abs(data.groups[:, 1]).max(), 1)
+        prior = prior._replace(mean_count=prior.mean_count / reach**2)
     problem = Problem(likelihood_blocks(subjects, noise), prior, np.zeros(settings.max_components))
     candidates = yield from search(problem, subjects, progress, data.groups)
     weights = special.softmax([_EVIDENCE_POWER * candidate.score for candidate in candidates])
@@ -47,7 +48,8 @@ def fit_quadrature(data: Standardised, settings: Settings, progress: bool | None
         failures.append(Failure("The best fit's ELBO was still rising.", compare))
     if best.size == settings.max_components > 1:
         finding = f"The best fit uses all {best.size} components."
-        failures.append(Failure(finding, "Raise `max_components`."))
+        lower = ", or lower `concentration`" if settings.concentration else ""
+        failures.append(Failure(finding, f"Raise `max_components`{lower}."))
     if diagnostics.failure:
         other = "Try another `seed`." if settings.error == "unknown" else compare
         failures.append(Failure(diagnostics.failure, other))
