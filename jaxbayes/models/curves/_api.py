@@ -17,8 +17,8 @@ from jaxbayes.models.curves._inference import infer
 from jaxbayes.models.curves._memory import least_bytes, least_wide_bytes
 from jaxbayes.models.curves._noise import NOISE_MODELS
 from jaxbayes.models.curves._precision import arithmetic, needs_float64
-from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS
-from jaxbayes.models.curves._settings import THINNING_ROUNDS, Settings
+from jaxbayes.models.curves._prior import COEFFICIENT_PRIORS, PRIORS, check_expected_features
+from jaxbayes.models.curves._settings import IMPLIED, THINNING_ROUNDS, Settings
 from jaxbayes.models.curves._strategy import STRATEGIES
 from jaxbayes.models.curves.dictionary._kernels import Kernel, Kernels
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
@@ -39,6 +39,7 @@ def fit_curve(
     noise_sd: Any = None,
     prior: str = "default",
     coefficient_prior: str = "gaussian",
+    expected_features: float | None = None,
     strategy: str = "auto",
     chains: int = 4,
     warmup: int = 2000,
@@ -67,6 +68,8 @@ def fit_curve(
         noise_sd: The known scale of the noise, one number or one per row. None estimates it.
         prior: "default", or "thesis" for that of Lee (2018).
         coefficient_prior: "gaussian", or "cauchy" for features of very unequal heights.
+        expected_features: The prior mean of the number of features. None is 10. The prior is
+            geometric, so a mean below 1 asks for more evidence, and a large one changes little.
         strategy: "deep" runs a few long chains, which suits a CPU. "wide" splits each into many
             short ones, which suits a GPU. The posterior is the same. "auto" goes by device and
             size, and samples a long series in tiles.
@@ -109,6 +112,7 @@ def fit_curve(
             restarts=restarts,
             combine=combine,
             strategy=strategy,
+            expected_features=expected_features,
         )
     )
     kernels, series = resolve_dictionary(dictionary), read_series(x, y, noise_sd)
@@ -139,6 +143,9 @@ def checked(given: Settings) -> Settings:
         check_integer(name, getattr(given, name), minimum)
     counts: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
     settings = replace(given, temperatures=_read_temperatures(given.temperatures), **counts)
+    if given.expected_features is not None:
+        check_expected_features(given.expected_features)
+        settings = replace(settings, expected_features=float(given.expected_features))
     sweeps = settings.warmup + settings.draws * (settings.thin or sum(THINNING_ROUNDS))
     check_integer("warmup + draws x thin", sweeps, 0)
     if (settings.method, settings.strategy) == ("rjmcmc", "wide") and settings.temperatures != [1]:
@@ -164,9 +171,7 @@ def fitting_curves(
         )
     data = (a for each in series for a in ((each.x, each.y, each.noise_sd) if each else [None]))
     options = asdict(settings) | {"dictionary": [kernel.name for kernel in kernels]}
-    return fitting(
-        function, data, options, checkpoint, extends="draws", implied={"strategy": "auto"}
-    )
+    return fitting(function, data, options, checkpoint, extends="draws", implied=IMPLIED)
 
 
 def _warn_of_idle_options(settings: Settings) -> None:

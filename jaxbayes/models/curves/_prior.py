@@ -1,5 +1,6 @@
 """The priors, for x on [0, 1] and y with standard deviation 1."""
 
+import numbers
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxbayes._errors import InputError
 from jaxbayes.runtime._buckets import padded_size
 
 # NumPy or Python numbers when the prior is made, and traced arrays when it is used.
@@ -78,6 +80,19 @@ class Prior(NamedTuple):
     sigma: ScalePrior
     spacing: Number
     sites: Sites | None = None
+
+    def expecting(self, features: float | None) -> "Prior":
+        """The same prior with this mean number of features. None leaves it as it is."""
+        return self if features is None else self._replace(rate_rate=self.rate_shape / features)
+
+
+def check_expected_features(value: Any) -> None:
+    """The limits keep M and its rate well inside float32."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 1e-6 <= value <= 1e6):
+        raise InputError(
+            f"expected_features must be a number from 1e-6 to 1e6, such as 10; got {value!r}."
+        )
 
 
 def make_prior(

@@ -12,6 +12,8 @@ from jaxbayes.runtime.checkpoint._folder import at_first
 
 # Sweeps between draws in each round of a run whose length the user has left open.
 THINNING_ROUNDS = (4, 8, 16)
+# What a saved fit or a checkpoint ran with if it lacks one of these options.
+IMPLIED = {"strategy": "auto", "expected_features": None}
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Settings:
     restarts: int
     combine: str
     strategy: str = "auto"
+    expected_features: float | None = None
 
     @property
     def cauchy(self) -> bool:
@@ -52,7 +55,8 @@ def choose_prior(series: Series, scaling: Scaling, kernels: Kernels, settings: S
     name = "wavelet" if settings.prior == "default" and only_wavelets(kernels) else settings.prior
     x, y = scaling.standard_x(series.x), scaling.standard_y(series.y)
     known, resolution = series.noise_sd is not None, resolution_for(series, scaling)
-    return make_prior(name, x, y, settings.noise, known_noise=known, resolution=resolution)
+    prior = make_prior(name, x, y, settings.noise, known_noise=known, resolution=resolution)
+    return prior.expecting(settings.expected_features)
 
 
 def starting_capacity(rows: int) -> int:

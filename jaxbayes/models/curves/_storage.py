@@ -13,7 +13,7 @@ from jaxbayes.models.curves._data import Scaling, Series
 from jaxbayes.models.curves._model import Feature
 from jaxbayes.models.curves._posterior import Posterior
 from jaxbayes.models.curves._result import FAMILY, Result
-from jaxbayes.models.curves._settings import Settings
+from jaxbayes.models.curves._settings import IMPLIED, Settings
 from jaxbayes.models.curves.dictionary._kernels import Kernel
 from jaxbayes.models.curves.dictionary._resolve import built_in, is_built_in
 
@@ -40,7 +40,7 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             {"name": kernel.name, "edges": kernel.edges, "built_in": is_built_in(kernel)}
             for kernel in posterior.kernels
         ],
-        "settings": dict(pair for pair in asdict(settings).items() if pair != ("strategy", "auto")),
+        "settings": dict(pair for pair in asdict(settings).items() if pair not in IMPLIED.items()),
         "record": record,
         "doubts": warnings,
     }
