@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxbayes.ppl._compare import compare
     from jaxbayes.ppl._export import to_arviz
     from jaxbayes.ppl._features import features
+    from jaxbayes.ppl._mixture_of_experts import mixture_of_experts
     from jaxbayes.ppl._plain import as_model
     from jaxbayes.ppl._prior_factor import prior_factor
     from jaxbayes.ppl._priors import levy_curve, spike_and_slab
@@ -65,6 +66,7 @@ __all__ = [
     "join_cluster",
     "levy_curve",
     "load",
+    "mixture_of_experts",
     "nearest",
     "prior_factor",
     "sample",
@@ -98,6 +100,7 @@ _HOMES = {
     "join_cluster": "jaxbayes.runtime.placement._cluster",
     "levy_curve": "jaxbayes.ppl._priors",
     "load": "jaxbayes._load",
+    "mixture_of_experts": "jaxbayes.ppl._mixture_of_experts",
     "nearest": "jaxbayes.ppl._totals",
     "prior_factor": "jaxbayes.ppl._prior_factor",
     "sample": "jaxbayes.ppl.sampling._api",

@@ -25,9 +25,9 @@ def test_released_names_are_still_there():
     released = {
         jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel ModelFit "
         "RJMCMC SelectionFit Wavelet as_model check_move compare deconvolve features "
-        "fit_curve fit_curves fit_density_regression join_cluster levy_curve load nearest "
-        "prior_factor sample select_variables smc spike_and_slab summarise_features svi "
-        "to_arviz total",
+        "fit_curve fit_curves fit_density_regression join_cluster levy_curve load "
+        "mixture_of_experts nearest prior_factor sample select_variables smc spike_and_slab "
+        "summarise_features svi to_arviz total",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
         estimators: "CurveRegressor DensityRegressor SelectionRegressor",

@@ -15,6 +15,7 @@ CONFIG_VERSION = 1
 _KINDS_IN_WORDS = {
     str: "text",
     int: "a whole number",
+    float: "a number",
     bool: "true or false",
     Path: "a path in quotes",
     list: "a list",
@@ -69,7 +70,7 @@ def _read(config: Path, key: str, option: Option, value: Any) -> Any:
         return split_commas(value)
     if kind is list and given is list and all(type(item) in (str, int, float) for item in value):
         return list(map(str, value))
-    if kind is not list and (given is kind or (kind is str and given in (int, float))):
+    if kind is not list and (given is kind or (kind in (str, float) and given in (int, float))):
         return kind(value)
     raise InputError(f"{config}: {key} must be {_KINDS_IN_WORDS[kind]}; got {value!r}.")
 

@@ -36,7 +36,7 @@ def prepare(size, capacity, decimals=12):
     rng = np.random.default_rng(0)
     x, y, _ = crossing(rng, ROWS)
     data = standardise(read_cases(x, y.round(decimals), "error"), rng)
-    start = Starts(data, ROWS, rng).position(size, 4, capacity)
+    start = Starts.of_table(data, ROWS, rng).position(size, 4, capacity)
     return data.rows(slice(None)), problem_of(data, ROWS), start
 
 
@@ -202,7 +202,10 @@ def test_an_accelerator_sums_many_blocks_at_once_and_rounds_no_more_for_it():
     """A minibatch that wraps round, and all 782 blocks, against the same sums in float64."""
     rng, rows = np.random.default_rng(0), 200_000
     data = standardise(read_cases(*crossing(rng, rows)[:2], "error"), rng)
-    factors, problem = Starts(data, rows, rng).position(3, 4, 3).factors, problem_of(data, rows)
+    factors, problem = (
+        Starts.of_table(data, rows, rng).position(3, 4, 3).factors,
+        problem_of(data, rows),
+    )
     factors = factors._replace(covariance=np.linalg.inv(factors.precision))
 
     def all_sums():

@@ -26,6 +26,18 @@ _FIT_OPTIONS = {
     "seed": SEED,
     "max_experts": Option("the most experts that the search may try", int),
     "batch_size": Option("with more rows than this, the fit uses minibatches", int, least=256),
+    "noise_scale": Option(
+        "the prior's guess at an expert's noise sd, as a share of y's sd", float, "SHARE"
+    ),
+    "noise_shape": Option("that guess counts as twice so many rows (default: 1)", float, "SHAPE"),
+    "slope_scale": Option(
+        "the prior sd of an expert's standardised slopes, in noise sds (default: learned)",
+        float,
+        "SD",
+    ),
+    "gate_scale": Option(
+        "the prior sd of the gate's standardised coefficients (default: learned)", float, "SD"
+    ),
 }
 
 

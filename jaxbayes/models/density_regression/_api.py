@@ -1,7 +1,9 @@
 """`fit_density_regression`: checks the arguments, runs the search and reports its warnings."""
 
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +11,10 @@ from jaxbayes._errors import InputError, check_choice, check_integer, check_seed
 from jaxbayes.checks._extreme_cases import set_aside_extremes
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._cases import read_cases
-from jaxbayes.models.density_regression._data import BLOCK_ROWS, standardise
+from jaxbayes.models.density_regression._data import BLOCK_ROWS, Standardised, standardise
 from jaxbayes.models.density_regression._fit import DensityRegressionFit
 from jaxbayes.models.density_regression._inference import infer
-from jaxbayes.models.density_regression._settings import Settings
+from jaxbayes.models.density_regression._settings import PRIOR_RANGES, Settings, read_prior_number
 from jaxbayes.models.density_regression.variational._bounds import BOUNDS
 from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
@@ -20,7 +22,15 @@ from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime._plans import run_plan
 from jaxbayes.runtime.placement._cluster import all_devices
 
-_MOST_EXPERTS, _MOST_COLUMNS = 128, 300
+MOST_EXPERTS, _MOST_COLUMNS = 128, 300
+
+
+class Prepared(NamedTuple):
+    """A table that is ready to fit: the arrays by which a checkpoint knows it, and its stream."""
+
+    given: tuple[np.ndarray, np.ndarray]
+    data: Standardised
+    rng: np.random.Generator
 
 
 def fit_density_regression(
@@ -33,6 +43,10 @@ def fit_density_regression(
     missing: str = "error",
     max_experts: int = 32,
     batch_size: int = 16_384,
+    noise_scale: float | None = None,
+    noise_shape: float | None = None,
+    slope_scale: float | None = None,
+    gate_scale: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> DensityRegressionFit:
@@ -48,6 +62,14 @@ def fit_density_regression(
         max_experts: The search doubles its range while the largest is the best, up to this.
         batch_size: With more rows than this, the search uses this many, and its best fits then
             see all the rows in minibatches of this size.
+        noise_scale: The prior's guess at an expert's noise sd, as a share of y's sd. None takes a
+            tenth of the noise about one regression, or less if the experts prove quieter.
+        noise_shape: The shape of the gamma prior of an expert's noise precision. The guess counts
+            as twice so many rows. None is 1.
+        slope_scale: The prior sd of an expert's slopes, in its noise sds for each sd of a column.
+            None learns one for each column.
+        gate_scale: The prior sd of the gate's logits at the columns' means, and of their slopes
+            for each sd of a column. None learns one for each column.
         checkpoint: A folder in which the run is saved as it goes, and from which it resumes.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
@@ -57,15 +79,35 @@ def fit_density_regression(
     Warns:
         FitWarning: Rows or columns were set aside, or the fit is doubtful and `converged` is false.
     """
-    check_choice("bound", bound, BOUNDS)
-    check_choice("missing", missing, ["error", "drop"])
-    check_seed(seed)
-    check_integer("max_experts", max_experts, 1, _MOST_EXPERTS)
-    check_integer("batch_size", batch_size, BLOCK_ROWS)
-    if experts is not None:
-        check_integer("experts", experts, 1, _MOST_EXPERTS)
-        experts = int(experts)
-    settings = Settings(experts, bound, int(seed), missing, int(max_experts), int(batch_size))
+    priors = noise_scale, noise_shape, slope_scale, gate_scale
+    settings = checked(Settings(experts, bound, seed, missing, max_experts, batch_size, *priors))
+    given, data, rng = prepare(X, y, settings)
+    with fitting_densities("fit_density_regression", given, settings, checkpoint):
+        result = run_plan(infer(data, settings, rng, progress))
+    for warning in result.warnings:
+        warn(warning)
+    return DensityRegressionFit(result)
+
+
+def checked(given: Settings) -> Settings:
+    """The same options in plain Python types, if they can be used."""
+    check_choice("bound", given.bound, BOUNDS)
+    check_choice("missing", given.missing, ["error", "drop"])
+    check_seed(given.seed)
+    check_integer("max_experts", given.max_experts, 1, MOST_EXPERTS)
+    check_integer("batch_size", given.batch_size, BLOCK_ROWS)
+    counts = ["seed", "max_experts", "batch_size"]
+    if given.experts is not None:
+        check_integer("experts", given.experts, 1, MOST_EXPERTS)
+        counts.append("experts")
+    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in counts}
+    plain |= {name: read_prior_number(name, a) for name, a in given.prior_numbers.items()}
+    return replace(given, **plain)
+
+
+def prepare(X: Any, y: Any, settings: Settings) -> Prepared:
+    """Read and standardise a table, if it can be fitted with these options."""
+    experts, missing = settings.experts, settings.missing
     cases, rng = read_cases(X, y, missing), np.random.default_rng(settings.seed)
     given = cases.x, cases.y
     cases, extremes = set_aside_extremes(cases)
@@ -84,9 +126,12 @@ def fit_density_regression(
     check_device_memory(each, f"A table of {rows:,} rows", "Fit a sample of them.")
 
     data = standardise(cases, rng)
-    data = data._replace(warnings=[*extremes, *data.warnings])
-    with fitting("fit_density_regression", given, asdict(settings), checkpoint):
-        result = run_plan(infer(data, settings, rng, progress))
-    for warning in result.warnings:
-        warn(warning)
-    return DensityRegressionFit(result)
+    return Prepared(given, data._replace(warnings=[*extremes, *data.warnings]), rng)
+
+
+def fitting_densities(
+    function: str, data: Iterable[Any], settings: Settings, checkpoint: PathLike | None
+) -> AbstractContextManager[None]:
+    """`fitting`, for this family's options."""
+    implied = dict.fromkeys(PRIOR_RANGES)
+    return fitting(function, data, asdict(settings), checkpoint, implied=implied)

@@ -70,6 +70,12 @@ class Standardised(NamedTuple):
         noise = max(noise / _QUIETER, _LEAST_NOISE)
         return self._replace(prior=_prior(len(self.order), len(self.line), noise))
 
+    def with_numbers(self, numbers: dict[str, float]) -> "Standardised":
+        """With the numbers that the user has set in the prior."""
+        # Quieter experts need room for slopes that are steeper against their noise.
+        noise = min(self.noise, 10 * numbers.get("noise_scale", np.inf))
+        return self._replace(prior=_prior(len(self.order), len(self.line), noise).fixing(**numbers))
+
     def rows(self, part: slice) -> Rows:
         chosen = self.order[part]
         x, y = (

@@ -14,6 +14,10 @@ from jaxbayes.runtime._plans import Plan
 
 # An expert with fewer rows can fit them closely by chance.
 _ROWS_FOR_NOISE = 20
+_DISTORTED = (
+    "In most rows the prior makes the noise variance over twice, or under half, what the residuals "
+    "show. Change `noise_scale`, lower `noise_shape`, raise `slope_scale`, or leave them out."
+)
 
 
 def infer(
@@ -21,10 +25,17 @@ def infer(
 ) -> Plan[Result]:
     """The whole fit of one table."""
     cases, rows, chosen = data.cases, len(data.order), settings.experts is not None
+    if numbers := settings.prior_numbers:
+        data = data.with_numbers(numbers)
+    own_noise = bool(numbers.keys() - {"gate_scale"})
     candidates, tried = yield from search(data, settings, rng, progress)
-    while EXACT_FIT not in data.warnings and _prior_sets_the_noise(candidates[0], data):
+    while (
+        not own_noise
+        and EXACT_FIT not in data.warnings
+        and _prior_sets_the_noise(candidates[0], data)
+    ):
         if quieter := data.with_less_noise():
-            data = quieter
+            data = quieter._replace(prior=quieter.prior.fixing(**numbers)) if numbers else quieter
             candidates, tried = yield from search(data, settings, rng, progress)
         else:
             data = data._replace(warnings=[*data.warnings, EXACT_FIT])
@@ -51,6 +62,8 @@ def infer(
         warnings=[],
     )
     causes, misses = check_model(data, result)
+    if own_noise and _prior_distorts_the_noise(best, data):
+        causes = [_DISTORTED, *causes]
     # More experts or another seed would be no cure for those causes.
     of_search = [] if causes else _warnings(best, settings, rows, columns)
     return result._replace(warnings=[*data.warnings, *causes, *of_search, *misses])
@@ -58,10 +71,25 @@ def infer(
 
 def _prior_sets_the_noise(best: Candidate, data: Standardised) -> bool:
     """Whether, in most rows, the prior gives over half of the expert's noise variance."""
-    factors = best.factors
-    counts = np.where(factors.active, 2 * (factors.shape - data.prior.shape), 0)
-    of_prior = data.prior.rate + factors.mean[EXPERT] ** 2 @ data.prior.least[EXPERT] / 2
-    held = (of_prior > factors.rate / 2) & (counts >= _ROWS_FOR_NOISE + 2 * len(data.line))
+    return _in_most_rows(_rate_of_prior(best, data) > best.factors.rate / 2, best, data)
+
+
+def _prior_distorts_the_noise(best: Candidate, data: Standardised) -> bool:
+    """A user's prior may outweigh the rows, so long as the two agree within a factor of 2."""
+    shape, rate = best.factors.shape, best.factors.rate
+    of_rows, fitted = rate - _rate_of_prior(best, data), rate * (1 - data.prior.shape / shape)
+    return _in_most_rows((fitted > 2 * of_rows) | (fitted < of_rows / 2), best, data)
+
+
+def _rate_of_prior(best: Candidate, data: Standardised) -> np.ndarray:
+    """The part of each expert's rate that no learning of the ridges can remove."""
+    return data.prior.rate + best.factors.mean[EXPERT] ** 2 @ data.prior.least[EXPERT] / 2
+
+
+def _in_most_rows(marked: np.ndarray, best: Candidate, data: Standardised) -> bool:
+    """Whether the marked experts have over half of the rows."""
+    counts = np.where(best.factors.active, 2 * (best.factors.shape - data.prior.shape), 0)
+    held = marked & (counts >= _ROWS_FOR_NOISE + 2 * len(data.line))
     return bool(counts[held].sum() > counts.sum() / 2)
 
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import stats
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 
 class Rows(NamedTuple):
@@ -32,6 +33,24 @@ class Prior(NamedTuple):
     least: Float[Any, "2 d"]
     most: Float[Any, "2 d"]
 
+    def fixing(
+        self,
+        noise_scale: float | None = None,
+        noise_shape: float | None = None,
+        slope_scale: float | None = None,
+        gate_scale: float | None = None,
+    ) -> "Prior":
+        """With these numbers in place of its own, as `fit_density_regression` defines them."""
+        variance = self.rate / self.shape if noise_scale is None else noise_scale**2
+        shape = self.shape if noise_shape is None else noise_shape
+        ends = np.array([self.least, self.most], float)
+        ends[:, 0, 0] = variance
+        if slope_scale is not None:
+            ends[:, 0, 1:] = slope_scale**-2
+        if gate_scale is not None:
+            ends[:, 1] = gate_scale**-2
+        return Prior(np.array(shape), np.array(shape * variance), *ends)
+
 
 def log_joint(
     rows: Rows,
@@ -40,11 +59,18 @@ def log_joint(
     coefficients: Float[Array, "k d"],
     precisions: Float[Array, " k"],
     gates: Float[Array, "k d"],
+    active: Bool[Array, " k"] | None = None,
 ) -> Float[Array, ""]:
-    """Of y and the parameters, with each row's expert summed out. One expert has no gate."""
+    """Of y and the parameters, with each row's expert summed out. One expert has no gate.
+
+    Slots that are not `active` take no rows, but their parameters still have their prior.
+    """
+    logits = gates @ rows.x
+    if active is not None:
+        logits = jnp.where(active[:, None], logits, -jnp.inf)
     sds = precisions[:, None] ** -0.5
     experts = stats.norm.logpdf(rows.y, coefficients @ rows.x, sds) - rows.blur / sds**2 / 2
-    fit = rows.weight @ jax.nn.logsumexp(jax.nn.log_softmax(gates @ rows.x, 0) + experts, 0)
+    fit = rows.weight @ jax.nn.logsumexp(jax.nn.log_softmax(logits, 0) + experts, 0)
     of_noise = stats.gamma.logpdf(precisions, prior.shape, scale=1 / prior.rate).sum()
     of_experts = stats.norm.logpdf(coefficients, 0, sds / jnp.sqrt(ridges[0])).sum()
     of_gates = stats.norm.logpdf(gates, 0, ridges[1] ** -0.5).sum()

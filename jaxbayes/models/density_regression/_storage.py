@@ -9,7 +9,7 @@ from jaxbayes.io._predictors import Encoding
 from jaxbayes.models.density_regression._data import Scaling
 from jaxbayes.models.density_regression._predictive import Experts
 from jaxbayes.models.density_regression._result import FAMILY, Result
-from jaxbayes.models.density_regression._settings import Settings
+from jaxbayes.models.density_regression._settings import PRIOR_RANGES, Settings
 
 _ARRAYS = "weights", "ridges", "x", "y"
 _FACTS = "y_label", "rows", "rows_dropped", "record"
@@ -17,10 +17,12 @@ _FACTS = "y_label", "rows", "rows_dropped", "record"
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a saved fit."""
+    # A prior's number that was not set is left out, so that earlier releases can open the file.
+    unset = PRIOR_RANGES.keys() - result.settings.prior_numbers.keys()
     header = {
         "family": FAMILY,
         **result.encoding.to_header(),
-        "settings": asdict(result.settings),
+        "settings": {name: a for name, a in asdict(result.settings).items() if name not in unset},
         **{name: getattr(result, name) for name in _FACTS},
         "doubts": result.warnings,
     }

@@ -12,7 +12,7 @@ from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 # The leading axis of the factors has the first two, and that of `Sums.outer` all three.
 EXPERT, GATE, GATE_STEP = 0, 1, 2
-_MOST_UNROLLED = 16
+_MOST_UNROLLED, _LEAST_COUNT = 16, 0.5
 
 
 class Factors(NamedTuple):
@@ -46,6 +46,11 @@ class Sums(NamedTuple):
 def present(factors: Factors) -> Bool[Array, "2 k"]:
     """One expert has no gate."""
     return jnp.stack([factors.active, factors.active & (factors.active.sum() > 1)])
+
+
+def occupied(factors: Factors, prior_shape: ArrayLike) -> Bool[Any, " k"]:
+    """The experts that have rows. Each row adds a half to the shape of its expert's noise."""
+    return factors.active & (2 * (factors.shape - prior_shape) >= _LEAST_COUNT)
 
 
 def divergence(prior: Prior, factors: Factors) -> Float[Array, ""]:

@@ -24,7 +24,7 @@ def refine(
     whole, capacity = problem_of(data, rows), max(len(c.factors.active) for c in chosen)
     batch = -(-settings.batch_size // BLOCK_ROWS)
     steps = max(_EPOCHS * whole.filled // batch, _LEAST_STEPS)
-    scaled = [_scaled_up(c.factors, rows / settings.batch_size, capacity) for c in chosen]
+    scaled = [_scaled_up(c, rows / settings.batch_size, capacity) for c in chosen]
     starts = stack((scaled * _FITS)[:_FITS])
     run = partial(run_ascents, Minibatches(settings.bound), seed=settings.seed, batches=2)
     stepped = yield from run(
@@ -36,18 +36,19 @@ def refine(
     after = (yield from run(whole, ends, max_steps=1)).objective
     return ranked(
         [
-            Candidate(take(i, ends), float(after[i]), candidate.settled)
+            candidate._replace(factors=take(i, ends), elbo=float(after[i]))
             if after[i] >= before[i]
-            else Candidate(take(i, starts), float(before[i]), False)
+            else candidate._replace(factors=take(i, starts), elbo=float(before[i]), settled=False)
             for i, candidate in enumerate(chosen)
         ]
     )
 
 
-def _scaled_up(factors: Factors, ratio: float, capacity: int) -> Factors:
-    """As they would be with `ratio` times the rows, in `capacity` slots."""
+def _scaled_up(candidate: Candidate, ratio: float, capacity: int) -> Factors:
+    """Its factors as they would be with `ratio` times the rows, in `capacity` slots."""
+    factors, prior_shape = candidate.factors, candidate.prior_shape
     slots = np.arange(capacity) % len(factors.active)
-    shape = 1 + ratio * (factors.shape - 1)
+    shape = prior_shape + ratio * (factors.shape - prior_shape)
     return Factors(
         active=np.pad(factors.active, (0, capacity - len(factors.active))),
         mean=factors.mean[:, slots],

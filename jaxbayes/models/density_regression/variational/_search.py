@@ -1,6 +1,7 @@
 """The search over numbers of experts and starts, and the weights that average its fits."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import dtypes
@@ -10,7 +11,7 @@ from jaxbayes.models.density_regression._data import BLOCK_ROWS, Standardised
 from jaxbayes.models.density_regression._predictive import Experts
 from jaxbayes.models.density_regression._settings import Settings
 from jaxbayes.models.density_regression.variational._ascent import FullPasses, Problem
-from jaxbayes.models.density_regression.variational._factors import EXPERT, GATE, Factors
+from jaxbayes.models.density_regression.variational._factors import EXPERT, GATE, Factors, occupied
 from jaxbayes.models.density_regression.variational._starts import Starts
 from jaxbayes.runtime._ascents import run_ascents
 from jaxbayes.runtime._buckets import padded_size
@@ -21,22 +22,22 @@ from jaxbayes.runtime._trees import stack, take
 
 MAX_STEPS = 500
 _FIRST_CAPACITY, _LEAST_BLOCKS = 4, 64
-_LEAST_COUNT, _LEAST_WEIGHT = 0.5, 0.02
+_LEAST_WEIGHT = 0.02
 # Each start is a number of experts, and a turn that says how its rows are clustered.
 _FIRST_STARTS = {1: [0], 2: [0, 3, 5], 3: [0, 1, 4], 4: [0, 1, 2, 4, 5]}
 
 
 class Candidate(NamedTuple):
-    """Where one ascent ended."""
+    """Where one ascent ended, and the shape of the noise's prior."""
 
     factors: Factors
     elbo: float
     settled: bool
+    prior_shape: float
 
     @property
     def occupied(self) -> np.ndarray:
-        """Each row adds a half to the shape of its expert's noise, whose prior's is 1."""
-        return self.factors.active & (2 * (self.factors.shape - 1) >= _LEAST_COUNT)
+        return occupied(self.factors, self.prior_shape)
 
     @property
     def size(self) -> int:
@@ -44,11 +45,7 @@ class Candidate(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The ELBO sees one order of the experts, and the evidence has them all."""
-        slots = self.factors.active.sum()
-        return float(
-            self.elbo + special.gammaln(slots + 1) - special.gammaln(slots - self.size + 1)
-        )
+        return float(score(self.elbo, self.factors.active.sum(), self.size))
 
     def experts(self, keep_empty: bool) -> Experts:
         """The fullest first."""
@@ -74,12 +71,34 @@ class Found(NamedTuple):
         return self.candidates[0].size == self.capacity
 
 
+def score(elbo: Any, slots: Any, size: Any, gammaln: Callable[[Any], Any] = special.gammaln) -> Any:
+    """The ELBO sees one order of the experts in their slots, and the evidence has them all."""
+    return elbo + gammaln(slots + 1) - gammaln(slots - size + 1)
+
+
+def tolerance(rows: int) -> float:
+    """An ascent has settled once a few steps gain less than this."""
+    return 0.1 + 1e-4 * rows
+
+
+def capacities(most: int) -> Iterable[int]:
+    """Those that the search tries in turn."""
+    return doubling(min(_FIRST_CAPACITY, most), most)
+
+
+def turns_of(capacity: int, before: int | None) -> dict[int, list[int]]:
+    """For each number of experts, the turns of its starts, when the capacity rises to this."""
+    if before is None:
+        return {size: each for size, each in _FIRST_STARTS.items() if size <= capacity}
+    return {(before + capacity) // 2: [0, 1, 4]} | {capacity: [1, 2, 4]}
+
+
 def problem_of(data: Standardised, rows: int) -> Problem:
     """Only filled blocks are read, so all small tables of one width share their programs."""
     filled = -(-rows // BLOCK_ROWS)
     capacity = max(padded_size(filled, 1), _LEAST_BLOCKS)
     blocks = data.blocks(rows, capacity, dtypes.canonicalize_dtype(float))
-    return Problem(blocks, filled, filled, data.prior, 0.1 + 1e-4 * rows)
+    return Problem(blocks, filled, filled, data.prior, tolerance(rows))
 
 
 def search(
@@ -87,7 +106,7 @@ def search(
 ) -> Plan[Found]:
     """Fits to one batch of the rows. Their range of sizes doubles while the largest is the best."""
     rows = min(len(data.order), settings.batch_size)
-    problem, starts = problem_of(data, rows), Starts(data, rows, rng)
+    problem, starts = problem_of(data, rows), Starts.of_table(data, rows, rng)
 
     def ascend(turns: dict[int, list[int]], capacity: int) -> Plan[list[Candidate]]:
         positions = [
@@ -103,16 +122,14 @@ def search(
             batches=2 - len(positions) % 2,
             progress=progress,
         )
+        shape = float(data.prior.shape)
         return [
-            Candidate(take(i, ends.position.factors), float(elbo), bool(ends.settled[i]))
+            Candidate(take(i, ends.position.factors), float(elbo), bool(ends.settled[i]), shape)
             for i, elbo in enumerate(ends.objective)
         ]
 
     def attempt(capacity: int, before: Found | None) -> Plan[Found]:
-        if before is None:
-            turns = {size: each for size, each in _FIRST_STARTS.items() if size <= capacity}
-        else:
-            turns = {(before.capacity + capacity) // 2: [0, 1, 4]} | {capacity: [1, 2, 4]}
+        turns = turns_of(capacity, before.capacity if before else None)
         earlier = before.candidates if before else []
         return Found(ranked(earlier + (yield from ascend(turns, capacity))), capacity)
 
@@ -121,8 +138,7 @@ def search(
             ranked((yield from ascend({size: list(range(6 if size > 1 else 1))}, size))), size
         )
     most = min(settings.max_experts, max(rows // 3, 1))
-    capacities = doubling(min(_FIRST_CAPACITY, most), most)
-    return (yield from grow_until_enough(capacities, attempt, Found.is_full))
+    return (yield from grow_until_enough(capacities(most), attempt, Found.is_full))
 
 
 def ranked(candidates: list[Candidate]) -> list[Candidate]:

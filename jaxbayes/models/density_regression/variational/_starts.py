@@ -1,69 +1,96 @@
-"""Where the ascents start: each expert takes one cluster of the rows, found by k-means."""
+"""Where the ascents start: each expert takes one cluster of the rows, found by k-means.
 
+A fit runs this in NumPy, so that nothing compiles for its rows. The pure engine traces it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.cluster.vq import vq
 
 from jaxbayes.models.density_regression._data import Standardised
+from jaxbayes.models.density_regression._model import Prior, Rows
 from jaxbayes.models.density_regression.variational._ascent import Position
-from jaxbayes.models.density_regression.variational._factors import EXPERT, GATE, Factors, Sums
+from jaxbayes.models.density_regression.variational._factors import Factors, Sums, inverted
 
-_SAMPLE_ROWS, _LLOYD_STEPS, _BINS, _LEADING = 1000, 3, 6, 4
+SAMPLE_ROWS = 1000
+_LLOYD_STEPS, _BINS, _LEADING = 3, 6, 4
 
 
 class Starts:
-    """Clusters are sought in a few directions at a time, since most columns may be irrelevant."""
+    """Clusters are sought in a few directions at a time, since most columns may be irrelevant.
 
-    def __init__(self, data: Standardised, rows: int, rng: np.random.Generator) -> None:
-        sample = data.rows(slice(min(rows, _SAMPLE_ROWS)))
-        self._data, self._rows, self._rng = data, rows, rng
-        self._x, self._residuals = sample.x, sample.y - data.line @ sample.x
-        self._spread = data.noise
-        self._tamed = np.clip(self._residuals / self._spread, -4, 4)
-        ranked = 1 + np.argsort(-_departures(sample.x[1:], self._tamed), kind="stable")
-        self._columns = np.eye(len(sample.x))[ranked[:_LEADING]]
-        self._trend = data.line[None] / (np.std(data.line @ sample.x) + 1e-9)
+    Args:
+        sample: Up to `SAMPLE_ROWS` of the `rows`, as NumPy or JAX arrays.
+        line, noise: The one regression through them, and its residual sd.
+        uniform: `size -> ` so many new random numbers from 0 to 1.
+    """
+
+    def __init__(
+        self,
+        sample: Rows,
+        rows: int,
+        line: Any,
+        noise: Any,
+        prior: Prior,
+        uniform: Callable[[int], Any],
+    ) -> None:
+        xp = _library(sample.x)
+        self._rows, self._line, self._prior, self._uniform = rows, line, prior, uniform
+        self._x, self._spread = sample.x, noise
+        self._tamed = xp.clip((sample.y - line @ sample.x) / noise, -4, 4)
+        ranked = 1 + xp.argsort(-_departures(sample.x[1:], self._tamed), stable=True)
+        self._columns = xp.eye(len(sample.x))[ranked[:_LEADING]]
+        self._trend = line[None] / (xp.std(line @ sample.x) + 1e-9)
+
+    @classmethod
+    def of_table(cls, data: Standardised, rows: int, rng: np.random.Generator) -> "Starts":
+        """For a fit to the table's first `rows`."""
+        sample = data.rows(slice(min(rows, SAMPLE_ROWS)))
+        return cls(sample, rows, data.line, data.noise, data.prior, rng.random)
 
     def position(self, size: int, turn: int, capacity: int) -> Position:
         """The six turns cluster in different directions. The last finds lines that cross."""
-        columns, rng = self._columns, self._rng
+        columns, xp = self._columns, _library(self._x)
         directions, of_residuals = [
             (columns[:1], []),
             (columns[:1], [self._tamed]),
-            (np.vstack([columns[:2], self._trend]), []),
+            (xp.vstack([columns[:2], self._trend]), []),
             (columns[:0], [self._tamed]),
             (columns, [self._tamed]),
-            (columns[:0], [np.tanh(self._tamed * (columns[0] @ self._x))]),
+            (columns[:0], [xp.tanh(self._tamed * (columns[0] @ self._x))]),
         ][turn]
-        points = np.vstack([np.clip(directions @ self._x, -4, 4), *of_residuals]).T
-        centres, members = _k_means(points, size, rng)
+        points = xp.vstack([xp.clip(directions @ self._x, -4, 4), *of_residuals]).T
+        centres, members = _k_means(points, self._uniform(size))
 
-        counts = members.sum(1) + 1.0
+        counts, constant = members.sum(1) + 1.0, xp.eye(1, len(self._x))
         # On odd turns each expert starts with its cluster's slopes, and not just its level.
-        terms = np.vstack([np.eye(1, len(self._x)), columns[: 2 * (turn % 2)]])
-        z = np.clip(terms @ self._x, -4, 4)
-        grams = members[:, None] * z @ z.T + np.eye(len(z))
-        shifts = np.linalg.solve(grams, (members * self._tamed @ z.T)[..., None])[..., 0]
+        terms = xp.vstack([constant, columns[: 2 * (turn % 2)]])
+        z = xp.clip(terms @ self._x, -4, 4)
+        shifts = solved(members[:, None] * z @ z.T + xp.eye(len(z)), members * self._tamed @ z.T)
         variances = ((members * (self._tamed - shifts @ z) ** 2).sum(1) + 1) / counts
-        mean = np.zeros((2, capacity, len(self._x)))
-        mean[EXPERT, :size] = self._data.line + self._spread * shifts @ terms
+        experts = self._line + self._spread * shifts @ terms
         # The gate is the linear discriminant of the clusters.
         along = centres[:, : len(directions)]
         scatter = ((points - members.T @ centres)[:, : len(directions)] ** 2).sum(1).mean()
         sharpness = len(directions) / (scatter + 0.02)
-        mean[GATE, :size] = sharpness * along @ directions
-        mean[GATE, :size, 0] += np.log(counts) - sharpness * (along**2).sum(1) / 2
-        mean[GATE, :size] -= mean[GATE, :size].mean(0)
-        variances = self._spread**2 * np.pad(variances, (0, capacity - size), constant_values=1)
+        levels = xp.log(counts) - sharpness * (along**2).sum(1) / 2
+        gates = sharpness * along @ directions + levels[:, None] * constant
+        idle = 0, capacity - size
+        mean = xp.pad(xp.stack([experts, gates - gates.mean(0)]), [(0, 0), idle, (0, 0)])
+        variances = self._spread**2 * xp.pad(variances, idle, constant_values=1)
         return self._with_means(mean, variances, size)
 
-    def _with_means(self, mean: np.ndarray, variances: np.ndarray, size: int) -> Position:
-        _, capacity, width = mean.shape
-        prior, count = self._data.prior, self._rows / size
+    def _with_means(self, mean: Any, variances: Any, size: int) -> Position:
+        (_, capacity, width), xp = mean.shape, _library(mean)
+        prior, count = self._prior, self._rows / size
         # Tight factors let the first responsibilities follow the means alone.
-        tightness = 10 * max(self._rows, width) * np.maximum(np.mean(self._x**2, 1), 1)
-        precision = np.broadcast_to(np.diag(tightness), (2, capacity, width, width))
-        shape = np.full(capacity, prior.shape + count / 2)
-        ridges = np.array([100 * prior.rate * np.ones(width), np.full(width, 0.1)])
+        tightness = 10 * max(self._rows, width) * xp.maximum(xp.mean(self._x**2, 1), 1)
+        precision = xp.broadcast_to(xp.diag(tightness), (2, capacity, width, width))
+        shape = xp.full(capacity, prior.shape + count / 2)
+        ridges = xp.stack([100 * prior.rate / prior.shape * xp.ones(width), xp.full(width, 0.1)])
         factors = Factors(
             active=np.arange(capacity) < size,
             mean=mean,
@@ -72,25 +99,38 @@ class Starts:
             log_determinant=np.zeros((2, capacity)),
             shape=shape,
             rate=shape * variances,
-            ridges=np.clip(ridges, prior.least, prior.most),
+            ridges=xp.clip(ridges, prior.least, prior.most),
         )
         sums = Sums(np.array(0.0), 0 * mean, np.zeros((3, capacity, width, width)), 0 * shape)
         lowest, none, whole = map(np.array, (-np.inf, 0.0, 1.0))
-        return Position(factors, sums, lowest, (mean, np.log(variances)), none, whole)
+        return Position(factors, sums, lowest, (mean, xp.log(variances)), none, whole)
 
 
-def _departures(x: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def solved(matrices: Any, vectors: Any) -> Any:
+    """Of positive definite systems. In JAX it avoids LAPACK, whose batched calls can hang."""
+    if _library(matrices) is np:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    return (inverted(matrices)[0] * vectors[..., None, :]).sum(-1)
+
+
+def _library(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def _departures(x: Any, residuals: Any) -> Any:
     """For each column, what the residuals gain from a mean and variance for each slice of it."""
-    usable = len(residuals) // min(_BINS, len(residuals)) * min(_BINS, len(residuals))
-    slices = residuals[np.argsort(x[:, :usable], 1, kind="stable")]
-    return -np.log(slices.reshape(len(x), min(_BINS, usable), -1).var(-1) + 0.01).sum(1)
+    xp, bins = _library(x), min(_BINS, len(residuals))
+    slices = residuals[xp.argsort(x[:, : len(residuals) // bins * bins], 1, stable=True)]
+    return -xp.log(slices.reshape(len(x), bins, -1).var(-1) + 0.01).sum(1)
 
 
-def _k_means(points: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _k_means(points: Any, offsets: Any) -> tuple[Any, Any]:
     """Centres, and indicators of their members. It begins from strata of the first coordinate."""
-    strata = (np.arange(size) + rng.random(size)) / size
-    centres = points[np.argsort(points[:, 0])[(strata * len(points)).astype(int)]]
+    xp, clusters = _library(points), np.arange(len(offsets))
+    strata = (clusters + offsets) / len(offsets)
+    centres = points[xp.argsort(points[:, 0])[(strata * len(points)).astype(int)]]
     for _ in range(_LLOYD_STEPS):
-        members = 1.0 * (vq(points, centres, check_finite=False)[0] == np.arange(size)[:, None])
+        nearest = ((points - centres[:, None]) ** 2).sum(-1).argmin(0)
+        members = 1.0 * (nearest == clusters[:, None])
         centres = (members @ points + 0.1 * centres) / (members.sum(1, keepdims=True) + 0.1)
     return centres, members
