@@ -20,6 +20,8 @@ from jaxbayes.models.selection.collapsed._sweep import Slab, conditionals, sweep
 from jaxbayes.models.selection.svi import _optimiser, _run, _structured
 from jaxbayes.runtime._jobs import Chains
 
+PRIOR = {"expected_size": 4.0, "slab_scale": 0.2}
+
 
 def make_design(columns, rows=14, noise=6.0, true=2):
     x, y, _ = simulate(columns, 0.5, 0, rows, true, noise)
@@ -183,11 +185,12 @@ def mean_field_start(design):
     return _structured.update_coefficients(design, _optimiser.update_mean_field(q, wavering))
 
 
-@pytest.mark.parametrize(("columns", "rows"), [(6, 30), (40, 25)])
+@pytest.mark.parametrize(("columns", "rows", "prior"), [(6, 30, {}), (40, 25, {}), (6, 30, PRIOR)])
 @pytest.mark.usefixtures("unoptimised")
-def test_no_mean_field_update_lowers_the_elbo(columns, rows):
+def test_no_mean_field_update_lowers_the_elbo(columns, rows, prior):
     with jax.enable_x64():
         design = jax.tree.map(jnp.asarray, pad(make_design(columns, rows, 1.0, 4)[0]))
+        design = design._replace(**prior)
         q, updates = mean_field_start(design), list(map(jax.jit, mean_field_updates(design)))
         elbo, bounds = jax.jit(partial(_structured.elbo, design)), []
         for update in updates * 100:
@@ -197,11 +200,12 @@ def test_no_mean_field_update_lowers_the_elbo(columns, rows):
     assert bounds[-1] > bounds[0] + 1
 
 
+@pytest.mark.parametrize(("prior", "b", "rate"), [({}, 5, 0.3), (PRIOR, 0.25, 1.5)])
 @pytest.mark.usefixtures("unoptimised")
-def test_the_structured_elbo_matches_a_monte_carlo_estimate():
-    (design, x, y), p, size, rate = make_design(5), 5, 100_000, _structured.RATE
+def test_the_structured_elbo_matches_a_monte_carlo_estimate(prior, b, rate):
+    (design, x, y), p, size = make_design(5), 5, 100_000
     with jax.enable_x64():
-        padded = jax.tree.map(jnp.asarray, pad(design))
+        padded = jax.tree.map(jnp.asarray, pad(design._replace(**prior)))
         q = mean_field_start(padded)
         for update in mean_field_updates(padded)[1:3]:
             q = update(q)
@@ -217,7 +221,7 @@ def test_the_structured_elbo_matches_a_monte_carlo_estimate():
     included = draw(stats.bernoulli(w[:, None]), p, 1)[..., 0]
     theta = draw(stats.multivariate_normal(q.mean[:p], q.covariance[:p, :p]))
     inverse_tau2 = draw(stats.invgauss(q.precisions[:p] / rate**2, scale=rate**2), p)
-    rho = draw(stats.beta(1 + w.sum(), 2 * p - w.sum()))
+    rho = draw(stats.beta(1 + w.sum(), b + p - w.sum()))
     sigma2 = draw(stats.invgamma((design.freedom + p) / 2, scale=q.noise_rate))
     misfit = ((y - (included * theta) @ x.T) ** 2).sum(1) + design.least_misfit
     terms += (
@@ -226,7 +230,7 @@ def test_the_structured_elbo_matches_a_monte_carlo_estimate():
         + stats.norm.logpdf(theta, 0, np.sqrt(sigma2[:, None] / inverse_tau2)).sum(1)
         + stats.invgamma.logpdf(inverse_tau2, 1, scale=rate**2 / 2).sum(1)
         + stats.bernoulli.logpmf(included, rho[:, None]).sum(1)
-        + stats.beta.logpdf(rho, 1, p)
+        + stats.beta.logpdf(rho, 1, b)
     )
     assert stats.sem(terms) < 0.05
     assert elbo == pytest.approx(terms.mean(), abs=4 * stats.sem(terms))

@@ -13,7 +13,7 @@ from jaxbayes.models.selection._data import standardise
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._inference import METHODS, result_of
 from jaxbayes.models.selection._precision import infer_precisely
-from jaxbayes.models.selection._settings import Settings
+from jaxbayes.models.selection._settings import IMPLIED, Settings, read_prior
 from jaxbayes.models.selection.collapsed._run import sample
 from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
@@ -27,6 +27,8 @@ def select_variables(
     *,
     always: str | int | Sequence[str | int] = (),
     missing: str = "error",
+    expected_size: float | None = None,
+    slab_scale: float | None = None,
     chains: int = 2,
     particles: int = 32,
     sweeps: int | None = None,
@@ -45,6 +47,10 @@ def select_variables(
         seed: The same seed, data and installation give the same fit.
         always: Columns that every model has, by name or position. The intercept always is.
         missing: A missing value in X is an "error", or else "drop" leaves its row out.
+        expected_size: The prior mean number of columns in the model, not counting those in
+            `always`. None is p / (p + 1), for p columns to choose among.
+        slab_scale: The prior median size of an effect that is in: the change in y, in sds of the
+            noise, for one sd of its column. None is 1.
         chains: Independent populations of particles, whose agreement is checked.
         particles: In each population.
         sweeps: After the annealing. None takes more until the result has settled.
@@ -75,6 +81,8 @@ def select_variables(
         particles=int(particles),
         sweeps=None if sweeps is None else int(sweeps),
         max_variables=int(max_variables),
+        expected_size=read_prior("expected_size", expected_size),
+        slab_scale=read_prior("slab_scale", slab_scale),
     )
     idle = METHODS[method].idle
     warn_of_idle(select_variables, settings, idle)
@@ -82,8 +90,8 @@ def select_variables(
     _check_size(len(table.y), table.x.shape[1], settings, idle)
     given = table.x, table.y, table.always
     table, extremes = set_aside_extremes(table)
-    data = standardise(table)
-    with fitting("select_variables", given, asdict(settings), checkpoint, extends="sweeps"):
+    data = standardise(table, settings)
+    with fitting("select_variables", given, asdict(settings), checkpoint, "sweeps", IMPLIED):
         inferred = infer_precisely(table, data, settings, progress)
     result = result_of(inferred, table, data, settings, extremes)
     for warning in result.warnings:

@@ -9,6 +9,7 @@ from jaxbayes._errors import InputError, in_brief, warn
 from jaxbayes.io._cases import Cases
 from jaxbayes.models.selection._least_squares import MOST_COLUMNS
 from jaxbayes.models.selection._model import Design
+from jaxbayes.models.selection._settings import Settings, check_expected_size
 from jaxbayes.runtime._buckets import padded_size
 
 _BLOCK_VALUES = 2**17
@@ -37,7 +38,7 @@ class Standardised(NamedTuple):
     forced_root: np.ndarray
 
 
-def standardise(table: Cases) -> Standardised:
+def standardise(table: Cases, settings: Settings) -> Standardised:
     """Columns that are constant, or that those in `always` determine, are no candidates."""
     names, rows = np.array(table.encoding.names, object), len(table.y)
     root, means, scales, ridge = _root(table)
@@ -61,7 +62,9 @@ def standardise(table: Cases) -> Standardised:
         warn(f"Set aside {in_brief(names[spanned])}, which the columns in `always` determine.")
     if not len(candidates := np.flatnonzero(varies & ~table.always & left[:-1])):
         raise InputError("X has no column to choose among: each is constant or always included.")
-    design = Design(root[:, candidates].T, root[:, -1], len(candidates), float(freedom))
+    check_expected_size(settings.expected_size, len(candidates))
+    prior = settings.expected_size, settings.slab_scale
+    design = Design(root[:, candidates].T, root[:, -1], len(candidates), float(freedom), *prior)
     forced_fit = np.linalg.solve(triangle, along[:, [*candidates, -1]])
     return Standardised(design, means, scales, candidates, forced, forced_fit, triangle)
 

@@ -35,8 +35,9 @@ def starting_precisions(design: Design) -> list[float]:
     """Of the slabs, down to one that shrinks no combination of the columns."""
     squares = np.linalg.svd(design.columns, compute_uv=False) ** 2
     least = squares[squares > _EXACT * design.freedom].min()
-    steps = np.log(10 * _FIRST_PRECISION / least) / np.log(_PRECISION_STEP)
-    return [_FIRST_PRECISION / _PRECISION_STEP**i for i in range(1 + max(int(np.ceil(steps)), 0))]
+    first = _FIRST_PRECISION / design.scale**2
+    steps = np.log(10 * first / least) / np.log(_PRECISION_STEP)
+    return [first / _PRECISION_STEP**i for i in range(1 + max(int(np.ceil(steps)), 0))]
 
 
 def importance_sample(
@@ -74,8 +75,10 @@ def importance_sample(
         return log_step - (shrinkage - squares - freedom * np.log(misfit)) / 2
 
     log_ratios = np.logaddexp.reduce([log_ratio(each) for each in proposals]) - np.log(len(starts))
-    log_slab = special.gammaln(k + 1) - k * np.log(2) - (k + 1) * np.log1p(np.abs(effects).sum(-1))
-    return special.betaln(1 + k, 2 * design.candidates - k) + log_slab - log_ratios, effects, sigma
+    log_slab = special.gammaln(k + 1) - k * np.log(2 * design.scale)
+    log_slab -= (k + 1) * np.log1p(np.abs(effects).sum(-1) / design.scale)
+    log_prior = special.betaln(1 + k, design.sparsity + (design.candidates - k))
+    return log_prior + log_slab - log_ratios, effects, sigma
 
 
 def _fit_proposal(design: Design, gram: np.ndarray, pull: np.ndarray, start: float) -> _Proposal:
@@ -92,5 +95,5 @@ def _fit_proposal(design: Design, gram: np.ndarray, pull: np.ndarray, start: flo
         mean = np.einsum("mij,mi->mj", inverse, along)
         misfit = np.maximum(total - (along**2).sum(1, keepdims=True), design.least_misfit)
         sizes = np.sqrt(mean**2 * freedom / misfit + (inverse**2).sum(1))
-        refitted = (1 + k) / (1 + sizes.sum(1, keepdims=True)) / sizes
+        refitted = (1 + k) / (design.scale + sizes.sum(1, keepdims=True)) / sizes
     return _Proposal(precision, mean, misfit, factor, inverse)

@@ -79,6 +79,6 @@ def _log_posterior(
     rng: np.random.Generator, design: Design, columns: np.ndarray, effects: np.ndarray
 ) -> float:
     """Of one model, up to a constant, in the mode that has effects of about this size."""
-    start = 1 / (1 + effects**2)
+    start = 1 / (design.scale**2 + effects**2)
     log_weights = importance_sample(rng, design, columns[None], _POINTS, [start])[0]
     return float(special.logsumexp(log_weights))

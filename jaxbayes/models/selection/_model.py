@@ -2,9 +2,9 @@
 
     y = X coefficients + Normal(0, sigma ** 2)
 
-A column is in with probability rho ~ Beta(1, p). Its coefficient over sigma, here called its
-effect, is then Laplace with rate lambda ~ Gamma(1, 1). The fast code is tested against
-`log_density`.
+A column is in with probability rho ~ Beta(1, b). Its coefficient over sigma, here called its
+effect, is then Laplace with rate lambda ~ Gamma(1, rate s). By default b is p and s is 1. The fast
+code is tested against `log_density`.
 """
 
 from functools import partial
@@ -23,18 +23,33 @@ dot = partial(jnp.matmul, precision="highest")
 
 
 class Design(NamedTuple):
-    """Arrays with the same inner products as the data, padded with zeros.
+    """Arrays with the same inner products as the data, padded with zeros, and the prior's numbers.
 
     Attributes:
         columns: A row for each candidate, of length at most the smaller of n and p + 1.
         candidates: p, the number of rows that are not padding.
         freedom: n less one for the intercept and for each column that is always in.
+        expected_size, slab_scale: The options. None is the default, and is no leaf of the pytree,
+            so checkpoints from before these options still match.
     """
 
     columns: Float[Any, "p m"]
     y: Float[Any, " m"]
     candidates: Any
     freedom: Any
+    expected_size: Any = None
+    slab_scale: Any = None
+
+    @property
+    def sparsity(self) -> Any:
+        """b, at which the mean size of a model is p / (1 + b)."""
+        size = self.expected_size
+        return self.candidates if size is None else (self.candidates - size) / size
+
+    @property
+    def scale(self) -> Any:
+        """s, which is the prior median of an effect's absolute value."""
+        return 1.0 if self.slab_scale is None else self.slab_scale
 
     @property
     def real(self) -> Bool[Array, " p"]:
@@ -50,19 +65,25 @@ class Design(NamedTuple):
         return ROUNDINGS * jnp.finfo(self.y.dtype).eps * self.freedom
 
 
+def absences(design: Design, size: Array) -> Array:
+    """Given a model of this size, rho is Beta(1 + size, this)."""
+    return jnp.maximum(design.sparsity + design.candidates - size, design.sparsity)
+
+
 def log_model_prior(design: Design, size: Array) -> Float[Array, ""]:
     """Of one set of columns of this size, with rho integrated out."""
-    return betaln(1.0 + size, 2.0 * design.candidates - size) + jnp.log(design.candidates)
+    return betaln(1.0 + size, 1.0 * absences(design, size)) + jnp.log(design.sparsity)
 
 
 def log_growth(design: Design, size: Array) -> Float[Array, ""]:
     """The change in `log_model_prior` from one more column."""
-    return jnp.log((1 + size) / jnp.maximum(2 * design.candidates - size - 1, 1))
+    return jnp.log((1 + size) / absences(design, size + 1))
 
 
-def log_slab(size: Array, total_effect: Array) -> Float[Array, ""]:
+def log_slab(design: Design, size: Array, total_effect: Array) -> Float[Array, ""]:
     """The density of effects whose absolute values have this sum, with lambda integrated out."""
-    return gammaln(size + 1.0) - size * jnp.log(2.0) - (size + 1) * jnp.log1p(total_effect)
+    log_tail = (size + 1) * jnp.log1p(total_effect / design.scale)
+    return gammaln(size + 1.0) - size * jnp.log(2.0 * design.scale) - log_tail
 
 
 def log_density(
@@ -73,4 +94,5 @@ def log_density(
     residuals = design.y - sigma * dot(effects, design.columns)
     misfit = (residuals**2).sum() + design.least_misfit
     log_likelihood = -design.freedom * jnp.log(sigma) - misfit / (2 * sigma**2)
-    return log_model_prior(design, size) + log_slab(size, jnp.abs(effects).sum()) + log_likelihood
+    log_prior = log_model_prior(design, size) + log_slab(design, size, jnp.abs(effects).sum())
+    return log_prior + log_likelihood

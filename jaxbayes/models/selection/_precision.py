@@ -94,7 +94,7 @@ def sensitivity(design: Design, inferred: Inferred) -> Sensitivity:
         model, sizes = draws.indices[part], np.abs(draws.data[part]) / sigma[draw]
         if len(model):
             # The mean of each slab's precision, given the effects.
-            slab = (1 + len(model)) / (1 + sizes.sum()) / np.maximum(sizes, 1e-6)
+            slab = (1 + len(model)) / (design.scale + sizes.sum()) / np.maximum(sizes, 1e-6)
             values = design.columns[model]
             eigenvalues, vectors = np.linalg.eigh(values @ values.T + np.diag(slab))
             if eigenvalues[0] < least:

@@ -1,12 +1,19 @@
 """The options of a selection, and what every method gives back."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from jaxbayes._errors import InputError
 from jaxbayes.models.selection._model import Design
+
+# What fits and checkpoints ran with, if they are older than these options.
+IMPLIED = {"expected_size": None, "slab_scale": None}
+# The least and the most of each. Far beyond these, float32 loses the prior.
+_PRIOR_RANGES = {"expected_size": (1e-6, 1e6), "slab_scale": (1e-3, 1e3)}
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,8 @@ class Settings:
     particles: int
     sweeps: int | None
     max_variables: int
+    expected_size: float | None = None
+    slab_scale: float | None = None
 
 
 class Inferred(NamedTuple):
@@ -45,6 +54,28 @@ class Missed(NamedTuple):
     effects: np.ndarray
     sigma: float
     log_odds: float
+
+
+def read_prior(name: str, value: object) -> float | None:
+    """`expected_size` or `slab_scale`, checked, as JSON can hold it."""
+    if value is None:
+        return None
+    least, most = _PRIOR_RANGES[name]
+    if isinstance(value, numbers.Real) and value is not True and least <= float(value) <= most:
+        return float(value)
+    raise InputError(
+        f"{name} must be a number from {least:g} to {most:g}, or None for the default; got "
+        f"{value!r}."
+    )
+
+
+def check_expected_size(expected_size: float | None, candidates: int) -> None:
+    """A mean of p would put every column in."""
+    if expected_size is not None and expected_size >= candidates:
+        raise InputError(
+            f"expected_size is {expected_size:g}, but must be below the number of columns to "
+            f"choose among, which is {candidates}. Lower it."
+        )
 
 
 def largest_model(design: Design) -> int:

@@ -9,7 +9,7 @@ from scipy import sparse
 from jaxbayes.io._predictors import Encoding
 from jaxbayes.models.selection._posterior import Posterior
 from jaxbayes.models.selection._result import FAMILY, Result
-from jaxbayes.models.selection._settings import Settings
+from jaxbayes.models.selection._settings import IMPLIED, Settings
 
 _FACTS = "y_label", "rows", "rows_dropped", "set_aside", "record"
 _SPARSE_PARTS = "data", "indices", "indptr"
@@ -19,10 +19,12 @@ _DENSE_FIELDS = [field.name for field in fields(Posterior) if field.name != "coe
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a saved fit."""
     encoding, posterior = result.encoding, result.posterior
+    # Earlier releases can then open any fit that they could have made.
+    settings = {n: a for n, a in asdict(result.settings).items() if (n, a) not in IMPLIED.items()}
     header = {
         "family": FAMILY,
         **encoding.to_header(),
-        "settings": asdict(result.settings),
+        "settings": settings,
         **{name: getattr(result, name) for name in _FACTS},
         "doubts": result.warnings,
     }

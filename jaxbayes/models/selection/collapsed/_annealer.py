@@ -26,6 +26,7 @@ from jaxbayes.models.selection.collapsed._gibbs import Point
 from jaxbayes.models.selection.collapsed._sweep import Conditionals, Slab, conditionals, sweep
 from jaxbayes.runtime._sampler import Sampler
 
+# Of lambda, at a slab scale of 1.
 STARTING_RATE = 0.3
 
 
@@ -93,7 +94,7 @@ class Annealer(Sampler):
         weights, chances = jnp.exp(population.log_weights), probability + 1e-20
         inclusion = dot(weights, chances)
         sizes = jnp.sqrt(dot(weights, chances * square) / inclusion)
-        shape, rate = 1 + inclusion.sum(), 1 + dot(inclusion, sizes)
+        shape, rate = 1 + inclusion.sum(), design.scale + dot(inclusion, sizes)
         learned = jnp.stack([shape / rate, digamma(shape) - jnp.log(rate)])
         rate = jnp.where(power == 1, learned, state.rate)
         return State(population._replace(particles=particles), sizes, rate, state.steps + 1), None
@@ -112,7 +113,7 @@ def correct(key: Array, design: Design, state: State) -> Point:
         normal = (
             slab.log_height[slots] - (slab.precision[slots] * effects**2 + jnp.log(2 * jnp.pi)) / 2
         )
-        log_ratio = log_slab(fit.size, jnp.abs(effects).sum())
+        log_ratio = log_slab(design, fit.size, jnp.abs(effects).sum())
         log_ratio -= jnp.where(slots == EMPTY, 0, normal).sum()
         log_ratio += log_q(design, slab, fit) - particle.log_target
         return Point(slots, effects, sigma), jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)

@@ -62,7 +62,7 @@ def update(problem: Problem, key: Array, point: Point) -> tuple[Point, Float[Arr
     """One walker's next point, and each column's probability given the rest."""
     design, most, power = problem
     slab_key, sweep_key, effects_key = jax.random.split(key, 3)
-    precisions, spare = draw_precisions(slab_key, point)
+    precisions, spare = draw_precisions(slab_key, design, point)
     heights = jnp.log(precisions) / 2
     fit, root = regress(design, point.slots, precisions)
     others = residualise(design, fit, root)
@@ -76,11 +76,13 @@ def update(problem: Problem, key: Array, point: Point) -> tuple[Point, Float[Arr
     return Point(slots, effects, sigma), given_rest.probability
 
 
-def draw_precisions(key: Array, point: Point) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
+def draw_precisions(
+    key: Array, design: Design, point: Point
+) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
     """Draw lambda, then the precision of every slot and of one more that is empty."""
     rate_key, normal_key, uniform_key = jax.random.split(key, 3)
     used, effects = jnp.append(point.slots != EMPTY, False), jnp.append(jnp.abs(point.effects), 0)
-    rate = draw_gamma(rate_key, jnp.ones(1) + used.sum())[0] / (1 + effects.sum())
+    rate = draw_gamma(rate_key, jnp.ones(1) + used.sum())[0] / (design.scale + effects.sum())
     tiny = jnp.finfo(effects.dtype).eps
     uniform = jax.random.uniform(uniform_key, used.shape, minval=tiny)
     # Inverse Gaussian by Michael, Schucany and Haas (1976), in a form that does not cancel.

@@ -86,7 +86,7 @@ def _anneal(
 ) -> Plan[Chains]:
     """Walkers from annealed SMC, corrected to the true posterior by importance sampling."""
     rng, size = np.random.default_rng(settings.seed), settings.particles
-    rate = _annealer.STARTING_RATE
+    rate = _annealer.STARTING_RATE / design.scale
 
     def uniform_start() -> _annealer.State:
         parts: Any = _uniform_models(rng, design.candidates, most, (size, capacity)), np.zeros(size)

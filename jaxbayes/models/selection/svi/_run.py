@@ -11,7 +11,7 @@ from jaxbayes.models.selection._model import Design
 from jaxbayes.models.selection._settings import Inferred, Settings, sparse_draws
 from jaxbayes.models.selection.svi import _structured
 from jaxbayes.models.selection.svi._optimiser import Restart, StructuredOptimiser
-from jaxbayes.models.selection.svi._structured import BARRED, RATE, Approximation
+from jaxbayes.models.selection.svi._structured import BARRED, Approximation
 from jaxbayes.runtime._chains import run_job
 from jaxbayes.runtime._jobs import Job, Run
 from jaxbayes.runtime._plans import Plan
@@ -71,7 +71,7 @@ def _start(rng: np.random.Generator, design: Design, size: int, share: float | N
     allowed, width = real & (share is not None), len(real)
     noise_rate = _structured.noise_shape(design) * (share or 1) * design.y @ design.y
     q: Any = np.outer(allowed, allowed) * 1.0, 0.0, np.zeros(width), np.eye(width), 0.0
-    q += np.full(width, RATE**2), noise_rate / design.freedom
+    q += np.full(width, _structured.slab_rate(design) ** 2), noise_rate / design.freedom
     particles = (allowed & (rng.random((size, width)) < 0.5)) * 1.0
     matrix, power = np.diag(np.where(allowed, 0, BARRED)), FIRST_POWER if share else 1.0
     rest: Any = particles, np.full(size, -np.log(size)), matrix, power, 0.0

@@ -12,8 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from jaxbayes.models.selection._model import Design, dot, log_model_prior
+from jaxbayes.models.selection._model import Design, absences, dot, log_model_prior
 
+# lambda, at a slab scale of 1.
 RATE = 0.3
 # The log odds of a column that must stay out, such as padding.
 BARRED = -1e4
@@ -47,6 +48,11 @@ class Approximation(NamedTuple):
         return self.covariance + jnp.outer(self.mean, self.mean)
 
 
+def slab_rate(design: Design) -> Float[Array, ""]:
+    """lambda."""
+    return RATE / design.scale
+
+
 def noise_shape(design: Design) -> Float[Array, ""]:
     """Of the gamma factor of sigma ** -2, which no update changes."""
     return (design.freedom + design.candidates) / 2
@@ -68,7 +74,7 @@ def update_coefficients(design: Design, q: Approximation) -> Approximation:
 def update_precisions(design: Design, q: Approximation) -> Approximation:
     """The best factor for each slab's variance."""
     squares = noise_shape(design) / q.noise_rate * jnp.diagonal(q.second_moment)
-    return q._replace(precisions=RATE / jnp.sqrt(squares))
+    return q._replace(precisions=slab_rate(design) / jnp.sqrt(squares))
 
 
 def update_noise(design: Design, q: Approximation) -> Approximation:
@@ -79,7 +85,7 @@ def update_noise(design: Design, q: Approximation) -> Approximation:
 def inclusion_matrix(design: Design, q: Approximation) -> Float[Array, "p p"]:
     """The best q(inclusion) is in proportion to exp(g' A g). This is A."""
     noise_precision, size = noise_shape(design) / q.noise_rate, q.inclusion.sum()
-    linear = digamma(1 + size) - digamma(2 * design.candidates - size)
+    linear = digamma(1 + size) - digamma(absences(design, size))
     linear += noise_precision * q.mean * dot(design.columns, design.y)
     quadratic = -noise_precision / 2 * _gram(design) * q.second_moment
     return quadratic + jnp.diag(jnp.where(design.real, linear, BARRED))
@@ -87,11 +93,11 @@ def inclusion_matrix(design: Design, q: Approximation) -> Float[Array, "p p"]:
 
 def elbo(design: Design, q: Approximation) -> Float[Array, ""]:
     """With `q.entropy` for that of q(inclusion), which particles can only estimate."""
-    shape = noise_shape(design)
+    shape, rate = noise_shape(design), slab_rate(design)
     # With the entropy of q(sigma ** 2), the terms in E log sigma ** 2 cancel.
     noise = gammaln(shape) - shape * jnp.log(q.noise_rate)
     noise += shape * (1 - _expected_misfit(design, q) / (2 * q.noise_rate))
-    slabs = jnp.log(RATE / 2) + jnp.log(2 * jnp.pi) / 2 + 1 / 2 - RATE**2 / (2 * q.precisions)
+    slabs = jnp.log(rate / 2) + jnp.log(2 * jnp.pi) / 2 + 1 / 2 - rate**2 / (2 * q.precisions)
     return (
         noise
         - design.freedom / 2 * jnp.log(2 * jnp.pi)
