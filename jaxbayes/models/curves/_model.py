@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy import stats
@@ -82,25 +83,29 @@ def relative_precision(feature: Any) -> Array | float:
     return 1.0 if feature.precision is None else feature.precision
 
 
-def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, ""]:
-    """Against sigma ** 2, coefficient_sd ** 2, log widths and the autocorrelation itself."""
-    features, probabilities = parameters.features, parameters.kernel_probabilities
-    each: Feature = features.items
+def log_feature_priors(prior: Prior, parameters: Parameters) -> Float[Array, " capacity"]:
+    """Of the feature in each slot, whether or not it is active."""
+    each: Feature = parameters.features.items
     log_centres = log_centre_density(prior, each.centre)
     if sites := prior.sites:
         on_site, off_site = jnp.log(sites.share / sites.number), jnp.log1p(-sites.share)
         log_centres = jnp.where(each.site == FREE, off_site + log_centres, on_site)
     coefficient_sd = parameters.coefficient_sd * relative_precision(each) ** -0.5
-    log_features = (
+    return (
         log_centres
         + log_width_density(prior, each.log_width)
-        + jnp.log(probabilities[each.kernel])
+        + jnp.log(parameters.kernel_probabilities[each.kernel])
         + stats.norm.logpdf(each.coefficient, 0, coefficient_sd)
         + (0 if each.precision is None else stats.chi2.logpdf(each.precision, 1))
     )
+
+
+def log_prior(noise: str, prior: Prior, parameters: Parameters) -> Float[Array, ""]:
+    """Against sigma ** 2, coefficient_sd ** 2, log widths and the autocorrelation itself."""
+    features, probabilities = parameters.features, parameters.kernel_probabilities
     concentration = jnp.full_like(probabilities, prior.kernel_concentration)
     return (
-        jnp.where(features.active, log_features, 0).sum()
+        jnp.where(features.active, log_feature_priors(prior, parameters), 0).sum()
         + stats.poisson.logpmf(features.count, parameters.rate)
         + stats.gamma.logpdf(parameters.rate, prior.rate_shape, scale=1 / prior.rate_rate)
         + stats.norm.logpdf(parameters.intercept, 0, prior.intercept_sd)
@@ -118,7 +123,11 @@ def log_density(
     kernels: Kernels, noise: str, data: Data, prior: Prior, parameters: Parameters
 ) -> Float[Array, ""]:
     """The joint log-density of the data and the parameters."""
-    residuals = data.y - parameters.intercept - feature_sum(kernels, parameters.features, data.x)
+    # Every slot is summed, the idle ones with no height, since a loop of traced length has no grad.
+    features = parameters.features
+    heights = jnp.where(features.active, features.items.coefficient, 0)
+    terms = jax.vmap(partial(basis, kernels, x=data.x))(features.items)
+    residuals = data.y - parameters.intercept - (heights[:, None] * terms).sum(0)
     return log_prior(noise, prior, parameters) + _noise.log_likelihood(
         noise, data, residuals, parameters.sigma, parameters.log_autocorrelation
     )

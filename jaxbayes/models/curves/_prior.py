@@ -17,6 +17,7 @@ Number: TypeAlias = Any
 PRIORS = ("default", "thesis")
 COEFFICIENT_PRIORS = ("gaussian", "cauchy")
 CENTRE_BINS = 32
+NARROWEST_IN_GAPS = 0.25
 
 # Chu, Clyde and Liang's supplement gives no values, so these are ours. The scale a = 1 / width has
 # density a ** -ZETA. Their delta is 1, which gives heights the same prior at every scale.
@@ -109,7 +110,7 @@ def make_prior(
     distinct, site_of_row = np.unique(x, return_inverse=True)
     spacing = min(float(np.median(np.diff(distinct))), 1 / len(x))
     # Under Student-t noise no feature may be narrow enough to fit one outlier alone.
-    narrowest = spacing * (1.5 if noise == "student" else 0.25)
+    narrowest = spacing * (1.5 if noise == "student" else NARROWEST_IN_GAPS)
     if name == "wavelet":
         narrowest *= 4  # A wavelet's lobes are about a quarter as wide as a kernel of its width.
     low, high = np.log(np.clip(narrowest, resolution.width, 0.5)), 0.0
@@ -160,8 +161,12 @@ def _centre_knots(distinct: np.ndarray, resolution: Resolution) -> np.ndarray:
     """Half uniform on x and half on its ranks, so that crowded stretches get their share."""
     share_below = (distinct + np.linspace(0, 1, len(distinct))) / 2
     knots = np.interp(np.linspace(0, 1, CENTRE_BINS + 1), share_below, distinct)
-    # Keep the knots apart under rounding, however crowded the data.
-    even = 1e-4 * (resolution.width / SMALLEST_WIDTH)
+    return kept_apart(knots, resolution.width)
+
+
+def kept_apart(knots: Number, least_width: float) -> Number:
+    """Knots that rounding cannot join, however crowded the data."""
+    even = 1e-4 * (least_width / SMALLEST_WIDTH)
     return (1 - even) * knots + even * np.linspace(0, 1, CENTRE_BINS + 1)
 
 
