@@ -21,10 +21,13 @@ if TYPE_CHECKING:
     from jaxbayes.models.curves.dictionary._kernels import Kernel
     from jaxbayes.models.curves.dictionary._wavelets import Wavelet
     from jaxbayes.models.deconvolution._api import deconvolve
+    from jaxbayes.models.deconvolution._batch import deconvolve_many
     from jaxbayes.models.deconvolution._fit import DeconvolutionFit
     from jaxbayes.models.density_regression._api import fit_density_regression
+    from jaxbayes.models.density_regression._batch import fit_density_regressions
     from jaxbayes.models.density_regression._fit import DensityRegressionFit
     from jaxbayes.models.selection._api import select_variables
+    from jaxbayes.models.selection._batch import select_variables_many
     from jaxbayes.models.selection._fit import SelectionFit
     from jaxbayes.ppl._check_move import check_move
     from jaxbayes.ppl._compare import compare
@@ -59,10 +62,12 @@ __all__ = [
     "check_move",
     "compare",
     "deconvolve",
+    "deconvolve_many",
     "features",
     "fit_curve",
     "fit_curves",
     "fit_density_regression",
+    "fit_density_regressions",
     "join_cluster",
     "levy_curve",
     "load",
@@ -71,6 +76,7 @@ __all__ = [
     "prior_factor",
     "sample",
     "select_variables",
+    "select_variables_many",
     "smc",
     "spike_and_slab",
     "summarise_features",
@@ -93,10 +99,12 @@ _HOMES = {
     "check_move": "jaxbayes.ppl._check_move",
     "compare": "jaxbayes.ppl._compare",
     "deconvolve": "jaxbayes.models.deconvolution._api",
+    "deconvolve_many": "jaxbayes.models.deconvolution._batch",
     "features": "jaxbayes.ppl._features",
     "fit_curve": "jaxbayes.models.curves._api",
     "fit_curves": "jaxbayes.models.curves._batch",
     "fit_density_regression": "jaxbayes.models.density_regression._api",
+    "fit_density_regressions": "jaxbayes.models.density_regression._batch",
     "join_cluster": "jaxbayes.runtime.placement._cluster",
     "levy_curve": "jaxbayes.ppl._priors",
     "load": "jaxbayes._load",
@@ -105,6 +113,7 @@ _HOMES = {
     "prior_factor": "jaxbayes.ppl._prior_factor",
     "sample": "jaxbayes.ppl.sampling._api",
     "select_variables": "jaxbayes.models.selection._api",
+    "select_variables_many": "jaxbayes.models.selection._batch",
     "smc": "jaxbayes.ppl._smc",
     "spike_and_slab": "jaxbayes.ppl._priors",
     "summarise_features": "jaxbayes.ppl._summary",

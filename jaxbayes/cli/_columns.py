@@ -1,7 +1,8 @@
 """Ways of choosing a table's columns that several commands share."""
 
 import sys
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -33,22 +34,51 @@ def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | 
         return table.find(given[option])
 
 
-def read_regression(given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """The predictors, the response, and the names of the columns in --always."""
-    table = read_named_table(given)
-    names, marks = table.names, marks_of(table, given)
+def find_by(table: Table, given: dict[str, Any]) -> str | None:
+    """The column that names the groups, if there is one."""
+    return table.find(given["by"]) if "by" in given else None
+
+
+def check_not_by(by: str | None, used: Iterable[Any]) -> None:
+    if by is not None and by in used:
+        raise InputError(f"{by!r} names the groups, so it cannot also hold their values.")
+
+
+class Regression(NamedTuple):
+    """Names in the table. `x` includes the columns of --always."""
+
+    x: list[str]
+    y: str
+    always: list[str]
+    by: str | None
+
+
+def choose_regression(table: Table, given: dict[str, Any]) -> Regression:
+    """Those that the flags name, or else the usual ones."""
+    by = find_by(table, given)
+    names = [name for name in table.names if name != by] or table.names
     usual = next((name for name in names if name.casefold() == "y"), names[0])
     y_name = table.find(given.get("y", usual))
-    if "y" not in given and y_name.casefold() != "y":
-        print(f"The response is {y_name!r}, the first column. --y names another.", file=sys.stderr)
     always = [table.find(name) for name in given.get("always", [])]
     others = [name for name in names if name != y_name]
     chosen = dict.fromkeys([*map(table.find, given.get("x", others)), *always])
+    check_not_by(by, [y_name, *chosen])
+    if "y" not in given and y_name.casefold() != "y":
+        first = "the first column" + " but for --by" * (by == table.names[0])
+        print(f"The response is {y_name!r}, {first}. --y names another.", file=sys.stderr)
     if y_name in chosen:
         flags = "--x or --always" if always else "--x"
         raise InputError(f"{y_name!r} is the response, so it cannot be in {flags}.")
-    x = {name: parse_numbers_or_text(table.cells[name], *marks) for name in chosen}
-    return pd.DataFrame(x, table.cells.index), _parse_response(table.cells[y_name], marks), always
+    return Regression(list(chosen), y_name, always, by)
+
+
+def parse_regression(
+    table: Table, names: Regression, given: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The predictors and the response."""
+    cells, marks = table.cells, marks_of(table, given)
+    x = {name: parse_numbers_or_text(cells[name], *marks) for name in names.x}
+    return pd.DataFrame(x, cells.index), _parse_response(cells[names.y], marks)
 
 
 def _parse_response(cells: pd.Series, marks: tuple[str, str | None]) -> pd.Series:

@@ -1,42 +1,70 @@
 """A deconvolution's columns on the way in, and its subjects on the way out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
-from jaxbayes.cli._columns import marks_of, number_or_name
+from jaxbayes.cli._columns import check_not_by, find_by, marks_of, number_or_name
 from jaxbayes.io._columns import LINE
 from jaxbayes.io.tables._cells import parse_names, parse_numbers
 from jaxbayes.io.tables._read import Table
 
 
+class Measured(NamedTuple):
+    """Names in the table. `error_sd` may be a number."""
+
+    y: list[str]
+    subject: str | None
+    error_sd: str | float | None
+    by: str | None
+
+
 def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """y, subject and error_sd."""
-    marks = marks_of(table, given)
-    error_sd: Any = number_or_name(table, given, "error_sd")
-    if sd_name := isinstance(error_sd, str) and error_sd:
-        error_sd = parse_numbers(table.cells[sd_name], *marks)
-    subject_name = table.find(given["subject"]) if "subject" in given else None
-    others = [name for name in table.names if name not in (sd_name, subject_name)]
+    """y, subject and error_sd, as `deconvolve` takes them."""
+    return as_arguments(*parse_measurements(table, choose_measurements(table, given), given))
+
+
+def choose_measurements(table: Table, given: dict[str, Any]) -> Measured:
+    """Those that the flags name. y needs no flag where there is no other choice."""
+    error_sd, by = number_or_name(table, given, "error_sd"), find_by(table, given)
+    subject = table.find(given["subject"]) if "subject" in given else None
+    others = [name for name in table.names if name not in (error_sd, subject, by)]
     if "y" not in given and len(others) != 1:
         raise InputError(
             f"Give --y to choose among the columns {in_brief(table.cells.columns, 20)}."
         )
     names = [table.find(name) for name in given.get("y", others)]
-    if len(set(names)) < len(names) or {sd_name, subject_name} & set(names) or not names:
+    if len(set(names)) < len(names) or {error_sd, subject} & set(names) or not names:
         raise InputError("--y, --subject and --error-sd must name different columns, each once.")
-    y = pd.DataFrame({name: parse_numbers(table.cells[name], *marks) for name in names})
-    subject = (
-        parse_names(table.cells[subject_name], y.notna().any(axis=1)) if subject_name else None
-    )
+    check_not_by(by, [*names, subject, error_sd])
+    return Measured(names, subject, error_sd, by)
+
+
+def parse_measurements(
+    table: Table, names: Measured, given: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.Series | None, Any]:
+    """The values, the subjects and the error's sd, each with a row for each line."""
+    cells, marks = table.cells, marks_of(table, given)
+    error_sd: Any = names.error_sd
+    if isinstance(error_sd, str):
+        error_sd = parse_numbers(cells[error_sd], *marks)
+    y = pd.DataFrame({name: parse_numbers(cells[name], *marks) for name in names.y})
+    subject = parse_names(cells[names.subject], y.notna().any(axis=1)) if names.subject else None
+    return y, subject, error_sd
+
+
+def as_arguments(y: pd.DataFrame, subject: pd.Series | None, error_sd: Any) -> tuple[Any, Any, Any]:
+    """Those three, as `deconvolve` takes them."""
+    names = y.columns
     if len(names) == 1:
         return y[names[0]], subject, error_sd
     if subject is None:
         return y, None, error_sd
     # A subject may have several rows of replicates.
     values = pd.Series(y.to_numpy().ravel(), y.index.repeat(len(names))).dropna()
-    return values, subject.loc[values.index], error_sd.loc[values.index] if sd_name else error_sd
+    sds = error_sd.loc[values.index] if isinstance(error_sd, pd.Series) else error_sd
+    return values, subject.loc[values.index], sds
 
 
 def denoised_table(denoised: pd.DataFrame) -> pd.DataFrame:

@@ -53,6 +53,8 @@ MISSING = Option(
     "a missing predictor is an error (default), or else drop its row", choices=["error", "drop"]
 )
 SEED = Option("the same seed gives the same fit", int, least=0)
+BY = Option("fit each group of rows that this column names", metavar="COL")
+MAX_MEGABYTES = Option("working memory for the fits that go together under --by", int, "MB")
 MODEL_FILE = {
     "model": Option("the Python file of your NumPyro model, which is run", Path, "FILE"),
     "function": Option("the model's name in that file (default: model)", metavar="NAME"),
@@ -125,6 +127,13 @@ def check_values(given: dict[str, Any], options: dict[str, Option]) -> None:
             check_choice(flag(name), given[name], choices)
         elif options[name].kind is int and given[name] < (least := options[name].least):
             raise InputError(f"{flag(name)} must be at least {least}; got {given[name]}.")
+
+
+def fit_options(given: dict[str, Any], options: dict[str, Option]) -> dict[str, Any]:
+    """Those of a command's options that were given, as keywords for its fit."""
+    if "max_megabytes" in given and "by" not in given:
+        raise InputError("--max-megabytes needs --by.")
+    return {name: value for name, value in given.items() if name in options}
 
 
 def in_flags(message: object) -> str:

@@ -21,7 +21,7 @@ Writer = Callable[[Any, Path], Mapping[str, bytes]]
 
 def later(function: str, *arguments: Any, **options: Any) -> Callable[..., Any]:
     """Like `partial`, but JAX is not loaded until the call."""
-    return lambda **more: getattr(jaxbayes, function)(*arguments, **options, **more)
+    return lambda *rest, **more: getattr(jaxbayes, function)(*arguments, *rest, **options, **more)
 
 
 def fit_and_report(

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import jaxbayes as jb
-from jaxbayes.cli._columns import read_regression
+from jaxbayes.cli._columns import choose_regression, parse_regression, read_named_table
 from jaxbayes.cli._curve_columns import Columns, parse_columns
 from jaxbayes.cli._main import main
 from jaxbayes.io._cases import read_cases
@@ -14,6 +14,11 @@ from jaxbayes.models.curves._data import read_series
 from jaxbayes.models.deconvolution.data._input import read_measurements
 
 pytestmark = pytest.mark.quick
+
+
+def read_regression(file):
+    table = read_named_table({"file": file})
+    return parse_regression(table, choose_regression(table, {}), {})
 
 
 @pytest.fixture
@@ -53,7 +58,7 @@ def test_errors(write, capsys, row, arguments, message):
 )
 def test_dropped_rows(write, read):
     write(",2,3,p")
-    x, y, _ = read_regression({"file": "t.csv"})
+    x, y = read_regression("t.csv")
     with pytest.warns(jb.FitWarning, match=r"the first is line 6\."):
         read(x, y)
     with pytest.warns(jb.FitWarning, match=r"the first is row 1 \(counting from 0\)"):
@@ -62,10 +67,10 @@ def test_dropped_rows(write, read):
 
 def test_an_unseen_level(write):
     write("1,2,3,q")
-    encoding = read_cases(*read_regression({"file": "t.csv"})[:2], "error").encoding
+    encoding = read_cases(*read_regression("t.csv"), "error").encoding
     write("1,2,3,r")
     with pytest.raises(jb.InputError, match=r"'r' at line 6\."):
-        encoding.read_new("X_new", read_regression({"file": "t.csv"})[0])
+        encoding.read_new("X_new", read_regression("t.csv")[0])
 
 
 def test_a_column_may_be_named_line_too(write):

@@ -99,6 +99,7 @@ def block(*arguments, **options):
     return handlers.seed(jb.mixture_of_experts, 0)("m", *arguments, **options)
 
 
+@pytest.mark.slow
 def test_the_block_takes_tables_and_a_scale_for_each_column(unoptimised):
     with handlers.trace() as sites:
         law = block(pd.DataFrame(X), capacity=4, slope_scale=[1e-6, 1], gate_scale=[1, 1, 1e-6])

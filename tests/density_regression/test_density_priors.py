@@ -45,7 +45,7 @@ def test_a_tight_gate_is_flat(data, fit):
     assert np.ptp(fit.gate_probabilities([-2, 2]), axis=0).max() > 0.9
 
 
-@pytest.mark.parametrize("batch_size", [16_384, 256])
+@pytest.mark.parametrize("batch_size", [16_384, pytest.param(256, marks=pytest.mark.slow)])
 def test_the_rows_of_the_prior_are_not_counted_as_an_experts_own(data, batch_size):
     found = jb.fit_density_regression(*data, batch_size=batch_size, **NUMBERS)
     assert found.n_experts == 3

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from jaxbayes._errors import InputError
 from jaxbayes.cli._options import (
     DATE_FORMAT,
+    MAX_MEGABYTES,
     READING,
     REPORT,
     SEED,
     Command,
     Option,
+    fit_options,
     output_options,
 )
 from jaxbayes.cli._output import fit_and_report, later
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     import jaxbayes
-    from jaxbayes.cli._curves_by import SeriesOfTable
+    from jaxbayes.cli._by import Groups
 
 OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
 
@@ -53,6 +55,7 @@ _FIT_OPTIONS = {
     "coefficient_prior": Option(
         "gaussian (default) or cauchy", metavar="PRIOR", choices=["gaussian", "cauchy"]
     ),
+    "expected_features": Option("the prior mean number of features (default: 10)", float, "MEAN"),
     "seed": SEED,
     "strategy": Option(
         "deep for a few long chains, wide for many short ones, or auto (default) by device",
@@ -72,7 +75,7 @@ _FIT_OPTIONS = {
         "use the average (default) or the best of the restarts", choices=["average", "best"]
     ),
     "max_features": Option("the most features that a curve may have", int),
-    "max_megabytes": Option("working memory for the series that go together under --by", int, "MB"),
+    "max_megabytes": MAX_MEGABYTES,
 }
 _MIN_SIZE = Option(
     "the least jump to list, in the units of y (default: as small as can be seen)", float, "SIZE"
@@ -81,21 +84,16 @@ _MIN_SIZE = Option(
 
 def run(given: dict[str, Any]) -> None:
     """Fit one curve, or under --by one for each series."""
-    from jaxbayes.cli import _curves_by
     from jaxbayes.cli._curve_columns import choose_columns, parse_columns
     from jaxbayes.io.tables._read import read_table
 
     min_size = given.get("min_size")
     if min_size is not None and not 0 <= min_size < math.inf:
         raise InputError(f"--min-size must be 0 or more, in the units of y; got {min_size}.")
-    options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
+    options = fit_options(given, _FIT_OPTIONS)
     if "by" in given:
-        series = _curves_by.SeriesOfTable(given)
-        fit_all = partial(_fit_each, series, min_size, **options)
-        fit_and_report(given, _curves_by.OUTPUTS, fit_all, _curves_by.SeriesOfTable.write)
+        _run_by(given, min_size, options)
         return
-    if "max_megabytes" in given:
-        raise InputError("--max-megabytes needs --by.")
     table = read_table(str(given["file"]), given.get("sheet"))
     names = choose_columns(table, given)
     x, y, noise_sd = parse_columns(table, names, given)
@@ -120,8 +118,36 @@ def _fit_one(
     return fit(**options)._with_min_size(min_size)
 
 
-def _fit_each(series: "SeriesOfTable", min_size: float | None, **options: Any) -> "SeriesOfTable":
-    fits = series.fit(**options).fits
+def _run_by(given: dict[str, Any], min_size: float | None, options: dict[str, Any]) -> None:
+    from jaxbayes.cli._by import Groups, Layout
+    from jaxbayes.cli._columns import read_named_table
+    from jaxbayes.cli._curve_columns import choose_columns, curve_table, parse_columns
+
+    layout = Layout(
+        "Curves",
+        "curve",
+        {"rows": lambda summary: summary["rows"], "jumps": lambda summary: len(summary["jumps"])},
+        {
+            "jumps.csv": lambda fit, x, y, _: fit.jumps(),
+            "curve.csv": lambda fit, x, y, _: curve_table(fit, x, y),
+        },
+        lambda _: (10, 3.5),
+        noun="series",
+        nouns="series",
+    )
+    table = read_named_table(given)
+    names = choose_columns(table, given)
+    parse = partial(parse_columns, names=names, given=given)
+    series = Groups(layout, table, str(names.by), [names.y], parse)
+    fit = partial(_fit_each, series, min_size, **options)
+    fit_and_report(given, layout.outputs, fit, Groups.write)
+
+
+def _fit_each(series: "Groups", min_size: float | None, **options: Any) -> "Groups":
+    def fit_curves(xs: Any, ys: Any, sds: Any) -> Any:
+        return later("fit_curves")(xs, ys, noise_sd=sds, **options)
+
+    fits = series.fit(fit_curves).fits
     series.fits = {name: fit._with_min_size(min_size) for name, fit in fits.items()}
     return series
 

@@ -1,15 +1,29 @@
 """`jaxbayes deconvolve`. The heavy imports wait until the arguments are known to be good."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxbayes.cli._options import READING, REPORT, SEED, Command, Option, output_options
+from jaxbayes.cli._options import (
+    BY,
+    MAX_MEGABYTES,
+    READING,
+    REPORT,
+    SEED,
+    Command,
+    Option,
+    fit_options,
+    output_options,
+)
 from jaxbayes.cli._output import fit_and_report, later
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     import jaxbayes
 
 OUTPUTS = ("fit.jaxbayes", "density.csv", "denoised.csv", "plot.png")
+_PLOT_SIZE = 8, 4.5
 
 _INPUT_OPTIONS = {
     "y": Option(
@@ -19,6 +33,7 @@ _INPUT_OPTIONS = {
     "error_sd": Option(
         "known error: a column, or one number (default: from replicates)", metavar="COL"
     ),
+    "by": BY,
     **READING,
 }
 _FIT_OPTIONS = {
@@ -37,21 +52,44 @@ _FIT_OPTIONS = {
     ),
     "seed": SEED,
     "max_components": Option("the most components that the density may have", int),
+    "concentration": Option(
+        "of the weights' prior; a larger one favours more components", float, "ALPHA"
+    ),
     "anneal": Option("use deterministic annealing in mean-field and collapsed", bool),
     "restarts": Option("runs of mean-field, collapsed or stochastic", int),
     "chains": Option("independent chains of gibbs", int),
     "sweeps": Option("sweeps of each chain after its warm-up", int, least=8),
+    "max_megabytes": MAX_MEGABYTES,
 }
 
 
 def run(given: dict[str, Any]) -> None:
     """Read the measurements, fit them and report."""
+    from jaxbayes.cli._by import Groups, Layout
     from jaxbayes.cli._columns import read_named_table
-    from jaxbayes.cli._measurements import read_measurements
+    from jaxbayes.cli._measurements import as_arguments, choose_measurements, parse_measurements
 
-    options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
-    fit = later("deconvolve", *read_measurements(read_named_table(given), given), **options)
-    fit_and_report(given, OUTPUTS, fit, _write_results)
+    options, table = fit_options(given, _FIT_OPTIONS), read_named_table(given)
+    names = choose_measurements(table, given)
+    parse = partial(parse_measurements, names=names, given=given)
+    if names.by is None:
+        fit = later("deconvolve", *as_arguments(*parse(table)), **options)
+        fit_and_report(given, OUTPUTS, fit, _write_results)
+        return
+
+    def deconvolve_many(*columns: list[Any], **more: Any) -> Any:
+        arguments = zip(*map(as_arguments, *columns), strict=True)
+        return later("deconvolve_many")(*arguments, **options, **more)
+
+    figures = {
+        "subjects": lambda summary: summary["subjects"],
+        "mean": lambda summary: summary["true"]["mean"],
+        "sd": lambda summary: summary["true"]["sd"],
+    }
+    tables = {"density.csv": _density, "denoised.csv": _denoised}
+    layout = Layout("Deconvolutions", "deconvolution", figures, tables, lambda _: _PLOT_SIZE)
+    groups = Groups(layout, table, names.by, names.y, parse)
+    fit_and_report(given, layout.outputs, partial(groups.fit, deconvolve_many), Groups.write)
 
 
 COMMAND = Command(
@@ -67,20 +105,30 @@ COMMAND = Command(
 
 def _write_results(fit: "jaxbayes.DeconvolutionFit", folder: Path) -> dict[str, bytes]:
     """Write the `OUTPUTS`, and give the report's pictures by their captions."""
-    import numpy as np
-    import pandas as pd
-
     from jaxbayes.cli._files import write_csv, write_plot
-    from jaxbayes.cli._measurements import denoised_table
 
     fit_path, density_path, denoised_path, plot_path = (folder / name for name in OUTPUTS)
     fit.save(fit_path)
+    write_csv(density_path, _density(fit))
+    write_csv(denoised_path, _denoised(fit))
+    caption = "The distribution of the true values. The dashed line still has the error in it."
+    return {caption: write_plot(plot_path, fit.plot, _PLOT_SIZE)}
+
+
+def _density(fit: "jaxbayes.DeconvolutionFit", *_: Any) -> "pd.DataFrame":
+    """On a grid that is fine both where the mass is and across the range."""
+    import numpy as np
+    import pandas as pd
+
     quantiles = fit.quantile(np.linspace(0.001, 0.999, 200))
     grid = np.union1d(quantiles, np.linspace(quantiles[0], quantiles[-1], 200))
     density = pd.DataFrame({"value": grid, "pdf": fit.pdf(grid), "cdf": fit.cdf(grid)})
     if fit.summary()["components"]:
         density["lower"], density["upper"] = fit.interval(grid)
-    write_csv(density_path, density)
-    write_csv(denoised_path, denoised_table(fit.denoised()))
-    caption = "The distribution of the true values. The dashed line still has the error in it."
-    return {caption: write_plot(plot_path, fit.plot, (8, 4.5))}
+    return density
+
+
+def _denoised(fit: "jaxbayes.DeconvolutionFit", *_: Any) -> "pd.DataFrame":
+    from jaxbayes.cli._measurements import denoised_table
+
+    return denoised_table(fit.denoised())

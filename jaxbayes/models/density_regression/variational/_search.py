@@ -21,7 +21,7 @@ from jaxbayes.runtime._restarts import every_restart_failed
 from jaxbayes.runtime._trees import stack, take
 
 MAX_STEPS = 500
-_FIRST_CAPACITY, _LEAST_BLOCKS = 4, 64
+LEAST_BLOCKS, _FIRST_CAPACITY = 64, 4
 _LEAST_WEIGHT = 0.02
 # Each start is a number of experts, and a turn that says how its rows are clustered.
 _FIRST_STARTS = {1: [0], 2: [0, 3, 5], 3: [0, 1, 4], 4: [0, 1, 2, 4, 5]}
@@ -96,7 +96,7 @@ def turns_of(capacity: int, before: int | None) -> dict[int, list[int]]:
 def problem_of(data: Standardised, rows: int) -> Problem:
     """Only filled blocks are read, so all small tables of one width share their programs."""
     filled = -(-rows // BLOCK_ROWS)
-    capacity = max(padded_size(filled, 1), _LEAST_BLOCKS)
+    capacity = max(padded_size(filled, 1), LEAST_BLOCKS)
     blocks = data.blocks(rows, capacity, dtypes.canonicalize_dtype(float))
     return Problem(blocks, filled, filled, data.prior, tolerance(rows))
 
