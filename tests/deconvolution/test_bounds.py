@@ -17,7 +17,7 @@ from jaxbayes.models.deconvolution.data._input import read_measurements
 from jaxbayes.models.deconvolution.data._standardise import standardise
 from jaxbayes.models.deconvolution.mean_field import _optimiser
 from jaxbayes.models.deconvolution.mean_field._mixture_error_factor import basis
-from jaxbayes.models.deconvolution.quadrature import _newton, _search
+from jaxbayes.models.deconvolution.quadrature import _newton, _starts
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 DRAWS, SUBJECTS = 20_000, 30
@@ -194,7 +194,7 @@ def test_stochastic_steps_end_near_the_full_fit():
 def quadrature(error="gaussian"):
     subjects = simulated([1], "per row", error).subjects
     problem = _newton.Problem(likelihood_blocks(subjects, Noise(error)), PRIOR, np.zeros(4))
-    start = _search.starting_position(np.array([[0.5, -1, 0.7], [0.5, 1, 0.7]]), 3, subjects)
+    start = _starts.starting_position(np.array([[0.5, -1, 0.7], [0.5, 1, 0.7]]), 3, subjects)
     return subjects, problem, start
 
 

@@ -15,6 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxbayes.infer._shards import across_shards
 
 LOG_ROOT_TAU = 0.9189385332046727
+# An sd of 1e12. The prior of an empty slot reaches sds whose squares float32 cannot hold.
+LARGEST_LOG_SD = 27.6
 _SERIES_FROM = 5.0
 
 
@@ -34,6 +36,10 @@ class Prior(NamedTuple):
         of_sd = constant - 2 * self.shape * log_sd - self.rate * jnp.exp(-2 * log_sd)
         log_spread = log_sd - jnp.log(self.mean_count) / 2
         return of_sd - (mean * jnp.exp(-log_spread)) ** 2 / 2 - log_spread - LOG_ROOT_TAU
+
+    def log_weight_density(self, log_weight: Array) -> Array:
+        """Of the log of a gamma variable. Such variables over their sum are the weights."""
+        return self.concentration * log_weight - jnp.exp(log_weight) - gammaln(self.concentration)
 
 
 def log_normal(deviation: Array, variance: Array) -> Array:

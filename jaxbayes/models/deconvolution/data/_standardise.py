@@ -124,11 +124,12 @@ def _within_float32(subjects: Subjects, estimated: bool) -> Subjects:
 
 
 def fences(values: np.ndarray) -> tuple[float, float]:
-    """The quartiles, widened by three times the gap between them."""
+    """The quartiles, widened by three times the gap between them. The values may be traced."""
     if len(values) > _QUANTILE_SAMPLE:
         values = values[np.random.default_rng(0).integers(len(values), size=_QUANTILE_SAMPLE)]
-    lower, upper = np.quantile(values, [0.25, 0.75])
-    reach = 3 * (upper - lower) or np.inf
+    xp = values.__array_namespace__()
+    lower, upper = xp.quantile(values, np.array([0.25, 0.75]))
+    reach = xp.where(upper > lower, 3 * (upper - lower), np.inf)
     return lower - reach, upper + reach
 
 

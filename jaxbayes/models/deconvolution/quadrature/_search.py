@@ -4,11 +4,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxbayes.models.deconvolution.data._standardise import fences
 from jaxbayes.models.deconvolution.data._subjects import Subjects
-from jaxbayes.models.deconvolution.quadrature._newton import Factors, Newton, Position, Problem
+from jaxbayes.models.deconvolution.quadrature._newton import Newton, Position, Problem
+from jaxbayes.models.deconvolution.quadrature._starts import (
+    first_starts,
+    larger_starts,
+    starting_position,
+)
 from jaxbayes.runtime._ascents import run_ascents
 from jaxbayes.runtime._capacity import grow_until_enough
 from jaxbayes.runtime._plans import Plan
@@ -16,7 +21,7 @@ from jaxbayes.runtime._restarts import every_restart_failed
 from jaxbayes.runtime._trees import stack, take
 
 _FIRST_CAPACITY, _RESTARTS, _MAX_STEPS = 5, 8, 150
-_LEAST_KEPT_COUNT = 0.9
+LEAST_KEPT_COUNT = 0.9
 
 
 class Candidate(NamedTuple):
@@ -62,12 +67,12 @@ def search(
 
     def attempt(capacity: int, before: _Progress | None) -> Plan[_Progress]:
         if before is None:
-            starts = _first_starts(subjects, sample)
+            starts = first_starts(subjects.means, sample.means)
         else:
-            sizes = sorted({6, 8, slots}) if before.rounds == 1 else []
-            starts = [_even_split(sample, size) for size in sizes] + _splits(before.best.components)
+            larger = larger_starts(sample.means, slots) if before.rounds == 1 else []
+            starts = larger + _splits(before.best.components)
         if groups is not None and (before is None or before.rounds == 1):
-            whole = _first_starts(subjects, sample)[:1]
+            whole = first_starts(subjects.means, sample.means)[:1]
             starts = [groups, *whole, *_splits(groups), *starts]
         found = dict(before.found) if before else {}
         for new in (yield from _ascend(problem, subjects, starts, capacity, progress)):
@@ -114,8 +119,8 @@ def _ascend(
     candidates = []
     for end in (take(i, ends) for i in np.flatnonzero(np.isfinite(ends.objective))):
         counts = end.position.factors.counts[end.position.factors.active]
-        score = float(end.objective + np.log(special.perm(len(problem.slots), len(counts))))
-        if counts.min() >= _LEAST_KEPT_COUNT:
+        score = float(end.objective + log_placements(len(problem.slots), len(counts)))
+        if counts.min() >= LEAST_KEPT_COUNT:
             position, settled = end.position, bool(end.settled)
             if not np.isfinite(position.curvature).all():
                 # It stopped because its derivatives overflowed, and not at an optimum.
@@ -125,29 +130,9 @@ def _ascend(
     return candidates
 
 
-def _first_starts(subjects: Subjects, sample: Subjects) -> list[np.ndarray]:
-    """Mixtures of one to five components, as rows of weight, mean and sd."""
-    lower, upper = fences(subjects.means)
-    far = subjects.means[(subjects.means < lower) | (subjects.means > upper)]
-    broad = [0.1, 0, 2]
-    if len(far):
-        broad = [
-            len(far) / len(subjects),
-            far.mean(),
-            np.sqrt(far.var() + far.mean() ** 2 / 10 + 1),
-        ]
-    whole = np.array([[1, subjects.means.mean(), max(subjects.means.std(), 1) if len(far) else 1]])
-    concentric = np.array([[0.5, 0, 0.4], [0.5, 0, 1.3]])
-    with_broad = [np.vstack([_even_split(sample, size), broad]) for size in (1, 2, 4)]
-    return [whole, concentric, *(_even_split(sample, size) for size in (2, 3, 4)), *with_broad]
-
-
-def _even_split(sample: Subjects, size: int) -> np.ndarray:
-    """Equal components at evenly spaced quantiles of the subjects."""
-    means = np.quantile(sample.means, (np.arange(size) + 0.5) / size)
-    return np.column_stack(
-        [np.full(size, 1 / size), means, np.full(size, min(size**-0.5, 2 / size))]
-    )
+def log_placements(slots: int, size: ArrayLike) -> np.ndarray:
+    """The log of the number of ways to place this many components among the slots."""
+    return np.log(special.perm(slots, size))
 
 
 def _splits(components: np.ndarray) -> list[np.ndarray]:
@@ -169,15 +154,3 @@ def _misfits(components: np.ndarray, sample: Subjects) -> bool:
     counts = np.histogram(shares, min(len(sample) // 5 + 2, 40), (0, 1))[0]
     chi_square = len(counts) * counts.var() / counts.mean()
     return bool(special.chdtrc(len(counts) - 1, chi_square) < 1e-3)
-
-
-def starting_position(components: np.ndarray, capacity: int, subjects: Subjects) -> Position:
-    """Each factor starts as wide as it would be if the subjects' components were known."""
-    active = np.arange(capacity) < len(components)
-    weights, means, sds = np.vstack([components, np.ones((capacity - len(components), 3))]).T
-    counts = np.maximum(len(subjects) * weights / weights[active].sum(), 1)
-    counts = np.where(active, counts * len(subjects) / counts[active].sum(), 1)
-    spreads = np.column_stack([sds, np.full(capacity, 0.5**0.5)]) / np.sqrt(counts + 2)[:, None]
-    centre = np.column_stack([means, np.log(sds)])
-    factors = Factors(active, counts, centre, spreads[..., None] * np.eye(2))
-    return Position(factors, np.array(0.3), np.eye(6 * capacity))
