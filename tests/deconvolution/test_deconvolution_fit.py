@@ -187,12 +187,32 @@ def test_a_two_mode_error_is_learned(method):
     assert squared_error(truth, fit.pdf(truth.grid)) < 2
 
 
-def test_the_spline_finds_an_error_that_grows_with_the_value(x):
+def test_the_spline_finds_an_error_that_grows_with_the_value(x, tmp_path):
     y = np.random.default_rng(0).normal(x, 0.4 * np.exp(x / 2), (4, 240)).T
     fit, at = jb.deconvolve(y, method="gibbs", error_variance="spline"), np.array([-1.5, 0, 1.5])
     np.testing.assert_allclose(fit.error_sd_at(at), 0.4 * np.exp(at / 2), rtol=0.15)
     widths = fit.denoised().eval("upper - lower")
     assert widths[x > 1].mean() > 2 * widths[x < -1].mean()
+
+    fit.save(tmp_path / "fit")
+    lower, upper = jb.load(tmp_path / "fit").error_sd_interval(at, prob=0.99)
+    assert ((lower < 0.4 * np.exp(at / 2)) & (0.4 * np.exp(at / 2) < upper)).all()
+    assert (upper / lower)[1] < (upper / lower)[[0, 2]].min() < 1.5
+    table = pd.DataFrame(fit.summary()["error_sd_by_value"])
+    np.testing.assert_allclose(table[["lower", "upper"]].T, fit.error_sd_interval(table["value"]))
+    assert f"({table['lower'][0]:.3g} to {table['upper'][0]:.3g})" in str(fit.summary())
+    panel = fit.plot().axes[1]
+    grid, heights = panel.collections[0].get_paths()[0].vertices.T
+    assert heights.max() == pytest.approx(fit.error_sd_interval(grid)[1].max())
+
+
+def test_the_band_of_a_constant_error_is_the_chi_square_interval(fit, wide):
+    lower, upper = jb.deconvolve(wide, method="gibbs").error_sd_interval(0.0)
+    squares = 3 * wide.var(1).sum()
+    exact = np.sqrt(squares / stats.chi2.ppf([0.95, 0.05], 480))
+    np.testing.assert_allclose([lower, upper], exact, rtol=0.01)
+    with pytest.raises(jb.InputError, match="treats the error's sd as known"):
+        fit.error_sd_interval(0.0)
 
 
 def test_doubtful_errors_warn(x, wide):

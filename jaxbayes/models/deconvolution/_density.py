@@ -37,7 +37,7 @@ class Mixtures(NamedTuple):
             top = terms.max(1)
             return top + np.log(np.exp(terms - top[:, None]).sum(1))
 
-        return _in_blocks(of_block, x, len(weights))
+        return map_blocks(of_block, x, len(weights))
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
         """For shares strictly between 0 and 1. It lies among the components' own quantiles."""
@@ -54,12 +54,12 @@ class Mixtures(NamedTuple):
             )
             return np.sinh(found.x)
 
-        return _in_blocks(solve, shares, len(means))
+        return map_blocks(solve, shares, len(means))
 
     def band(self, x: np.ndarray, shares: list[float]) -> np.ndarray:
         """Quantiles of the draws' densities, as (share, x)."""
         draws = self.by_draw()
-        return _in_blocks(
+        return map_blocks(
             lambda b: np.quantile(draws.each_pdf(b), shares, -1).T, x, self.sds.size
         ).T
 
@@ -88,7 +88,7 @@ class Mixtures(NamedTuple):
 
     def _mean_of(self, function: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
         weights, means, sds = self.pooled()
-        return _in_blocks(
+        return map_blocks(
             lambda b: function((b[:, None] - means) / sds, sds) @ weights, x, len(sds)
         )
 
@@ -128,7 +128,7 @@ class Tabulated(NamedTuple):
         return running / running[-1]
 
 
-def _in_blocks(function: Callable[..., np.ndarray], x: np.ndarray, width: int) -> np.ndarray:
+def map_blocks(function: Callable[..., np.ndarray], x: np.ndarray, width: int) -> np.ndarray:
     """Apply it to parts of x, so that no array of len(x) x `width` is ever whole."""
     blocks = np.array_split(x, min(len(x) * width // _BLOCK_VALUES, len(x) - 1) + 1 or 1)
     with np.errstate(over="ignore"):

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
-from scipy import linalg
 
 from jaxbayes._errors import InputError, central_shares, check_integer, check_seed, warn
 from jaxbayes.io._archive import PathLike, write_archive
@@ -110,9 +109,18 @@ class DeconvolutionFit(Fit):
 
     def error_sd_at(self, grid: Any) -> np.ndarray:
         """The error's standard deviation at true values. It varies if error_variance="spline"."""
-        noise, sds = self._result.noise, np.ravel(self._result.subjects.sd)
-        sd = self._scale * linalg.norm(sds) / np.sqrt(len(sds))
-        return sd * at_points("grid", grid, lambda x: noise.factor(self._standard(x)))
+        return at_points("grid", grid, lambda x: self._result.error_sd_at(self._standard(x)))
+
+    def error_sd_interval(self, grid: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed (lower, upper) for `error_sd_at`, where method="gibbs" estimated it."""
+        result, shares = self._result, central_shares(prob)
+        if not (result.error_estimated and result.settings.method == "gibbs"):
+            raise InputError(
+                "This fit treats the error's sd as known, so it has no band. Fit replicates with "
+                "method='gibbs', and leave `error_sd` out."
+            )
+        band = at_points("grid", grid, lambda x: result.error_sd_band(self._standard(x), shares))
+        return band[0], band[1]
 
     def predictive_check(self, draws: int = 500, seed: int = 0) -> PredictiveCheck:
         """(p_value, observed, replicated). Near 0 or 1, the p-value says that the model is off."""
@@ -126,7 +134,10 @@ class DeconvolutionFit(Fit):
         return summarise(self._result)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the density and its 90% band against the naive estimate, and return the figure."""
+        """Draw the density and its 90% band against the naive estimate, and return the figure.
+
+        With error_variance="spline" and no `ax`, a second panel has the error's sd and its band.
+        """
         from jaxbayes.models.deconvolution.report._plot import plot_deconvolution
 
         return plot_deconvolution(self._result, ax)

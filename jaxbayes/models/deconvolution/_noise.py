@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbayes.models.deconvolution._density import Mixtures
+from jaxbayes.models.deconvolution._density import Mixtures, map_blocks
 from jaxbayes.models.deconvolution._model import LOG_ROOT_TAU
 from jaxbayes.models.deconvolution.data._subjects import Subjects
 
@@ -28,6 +28,16 @@ class Noise(NamedTuple):
 
     def factor(self, x: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(x, self.knots, self.log_factors.mean((0, 1))))
+
+    def factor_band(self, x: np.ndarray, shares: list[float]) -> np.ndarray:
+        """Quantiles of the draws' factors, as (share, x)."""
+        draws = self.log_factors.reshape(-1, len(self.knots))
+
+        def of_block(block: np.ndarray) -> np.ndarray:
+            basis = np.array([np.interp(block, self.knots, row) for row in np.eye(len(self.knots))])
+            return np.quantile(draws @ basis, shares, 0).T
+
+        return np.exp(map_blocks(of_block, x, len(draws))).T
 
     def log_density(self, errors: np.ndarray, sds: np.ndarray) -> np.ndarray:
         z = errors / sds

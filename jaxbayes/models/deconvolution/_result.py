@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from jaxbayes.io._points import at_shares
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
@@ -59,6 +60,20 @@ class Result(NamedTuple):
         """In the user's units. Where it varies, the root mean square over the rows."""
         sds = self.error_sds
         return float(sds.max() and sds.max() * np.sqrt(np.mean((sds / sds.max()) ** 2)))
+
+    def error_sd_at(self, x: np.ndarray) -> np.ndarray:
+        """At standardised true values, in the user's units."""
+        return self._base_sd * self.noise.factor(x)
+
+    def error_sd_band(self, x: np.ndarray, shares: list[float]) -> np.ndarray:
+        """Its posterior quantiles there, as (share, x)."""
+        return self._base_sd * self.noise.factor_band(x, shares)
+
+    @property
+    def _base_sd(self) -> float:
+        """The root mean square of the rows' own sds, which the noise's factor multiplies."""
+        sds = np.ravel(self.subjects.sd)
+        return self.scale * linalg.norm(sds) / np.sqrt(len(sds))
 
     @property
     def error_sds(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The picture of a deconvolution."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,6 +15,10 @@ from jaxbayes.models.deconvolution.data._standardise import fences
 
 def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
     """The density and its band, over a kernel estimate from the subjects' means."""
+    below = None
+    if ax is None and result.settings.error_variance == "spline":
+        figure = plt.figure(figsize=(8, 6.5), layout="constrained")
+        ax, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     ax = axes_or_new(ax, (8, 4.5))
     # Values that are nearly all error would stretch the axis and flatten the naive estimate.
     used, _ = informative(result.measurements.without(result.left_out))
@@ -40,7 +45,21 @@ def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
     hidden = f" ({1 - len(shown) / len(means):.2%} of subjects lie outside)" * (
         len(shown) < len(means)
     )
-    ax.set_xlabel(result.measurements.label + hidden, parse_math=False)
     ax.set(ylabel="density", xlim=grid[[0, -1]], ylim=(0, None))
     ax.legend(frameon=False)
+    if below is not None:
+        finished(ax)
+        _plot_error_sd(result, ax := below, standard)
+    ax.set_xlabel(result.measurements.label + hidden, parse_math=False)
     return finished(ax, result.warnings)
+
+
+def _plot_error_sd(result: Result, ax: Axes, standard: np.ndarray) -> None:
+    """The spline and its 90% band, at standardised true values."""
+    grid, band = (
+        result.origin + result.scale * standard,
+        result.error_sd_band(standard, [0.05, 0.95]),
+    )
+    ax.fill_between(grid, *band, color=BLUE, alpha=0.2, lw=0)
+    ax.plot(grid, result.error_sd_at(standard), color=BLUE, lw=2)
+    ax.set(ylabel="error sd", ylim=(0, None))

@@ -44,7 +44,21 @@ class DeconvolutionSummary(Summary):
                 "The subjects' values, without and with their error", [["", *true], *rows], [0]
             ),
             self._error(),
+            *self._error_by_value(digits),
         ]
+
+    def _error_by_value(self, digits: int) -> list[Part]:
+        if not (points := self.get("error_sd_by_value")):
+            return []
+        rows = [
+            [
+                f"{at['value']:.{digits}g}",
+                f"{at['sd']:.3g} ({at['lower']:.3g} to {at['upper']:.3g})",
+            ]
+            for at in points
+        ]
+        header = ["true value", "sd (90% interval)"]
+        return [Listing("The error at the true values' quantiles", [header, *rows])]
 
     def _error(self) -> str:
         source = "estimated from the replicates" if self["error_estimated"] else "as given"
@@ -109,8 +123,19 @@ def summarise(result: Result) -> DeconvolutionSummary:
         measured=measured,
         error_sd=result.error_sd,
         error_sd_range=np.quantile(sds, [0, 0.5, 1]).tolist() if np.ptp(sds) else None,
+        error_sd_by_value=_error_sd_by_value(result),
         error_estimated=result.error_estimated,
         components=components,
         run=dict(result.record),
         settings=asdict(result.settings),
     )
+
+
+def _error_sd_by_value(result: Result) -> list[dict[str, float]] | None:
+    """The spline and its 90% band, at the summary's quantiles of the true values."""
+    if result.settings.error_variance != "spline":
+        return None
+    x = result.density.quantile(np.array(_SHARES))
+    band = result.error_sd_band(x, [0.05, 0.95])
+    rows = np.column_stack([result.origin + result.scale * x, result.error_sd_at(x), *band])
+    return [dict(zip(("value", "sd", "lower", "upper"), row, strict=True)) for row in rows.tolist()]
