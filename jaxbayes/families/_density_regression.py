@@ -86,10 +86,11 @@ class DensityRegression(Family):
         return precise_engine(init, _engine.step)
 
     def values(self, state: _engine.State) -> dict[str, Array]:
-        """The variational means of the best ascent."""
+        """The variational means of the best ascent. Idle slots have the prior's means."""
         factors, _ = _engine.best(state)
-        precisions = factors.shape / factors.rate
-        means = factors.active, factors.mean[EXPERT], precisions, factors.mean[GATE]
+        precisions = jnp.where(factors.active, factors.shape / factors.rate, self.noise_scale**-2)
+        mean = jnp.where(factors.active[:, None], factors.mean, 0)
+        means = factors.active, mean[EXPERT], precisions, mean[GATE]
         return dict(zip(_SITES, means, strict=True))
 
     @property

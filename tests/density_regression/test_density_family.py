@@ -70,9 +70,10 @@ def test_simulated_rows_follow_their_own_experts(prior_draws):
 
 
 def test_the_engine_maps_over_data_sets_and_finds_the_truth_and_the_fits_elbo():
-    xs, ys, slope_units, units = map(np.array, zip(*map(standardised, range(6)), strict=True))
+    xs, ys, slope_units, units = map(np.array, zip(*map(standardised, range(7)), strict=True))
     # Four levels of y, which no three lines could fit.
-    ys[-1] = (np.arange(300) % 4 - 1.5) / 1.15 + np.random.default_rng(0).normal(0, 0.1, 300)
+    ys[5] = (np.arange(300) % 4 - 1.5) / 1.15 + np.random.default_rng(0).normal(0, 0.1, 300)
+    ys[6, 0] = np.nan
     engine = FAMILY.engine
 
     def run(key, x, y):
@@ -80,13 +81,14 @@ def test_the_engine_maps_over_data_sets_and_finds_the_truth_and_the_fits_elbo():
         state, infos = jax.lax.scan(lambda state, key: engine.step(key, state), start, keys)
         return FAMILY.values(state), jax.tree.map(lambda a: a[-1], infos)
 
-    mapped = jax.jit(jax.vmap(run)).lower(jax.random.split(jax.random.key(0), 6), xs, ys)
+    mapped = jax.jit(jax.vmap(run)).lower(jax.random.split(jax.random.key(0), 7), xs, ys)
     assert "lapack" not in mapped.as_text()
-    values, info = jax.device_get(mapped.compile()(jax.random.split(jax.random.key(0), 6), xs, ys))
-    assert info.settled.all()
-    assert info.experts.tolist() == [3, 3, 3, 3, 3, 4]
-    assert info.overflow.tolist() == [False] * 5 + [True]
+    values, info = jax.device_get(mapped.compile()(jax.random.split(jax.random.key(0), 7), xs, ys))
+    assert info.settled.tolist() == [True] * 6 + [False]
+    assert info.experts[:6].tolist() == [3, 3, 3, 3, 3, 4]
+    assert info.overflow[:6].tolist() == [False] * 5 + [True]
     for i, on in enumerate(values["expert"][:5]):
+        assert values["expert_precision"][i, ~on] == pytest.approx(0.4**-2)
         sds = units[i] * values["expert_precision"][i, on] ** -0.5
         slopes = slope_units[i] * values["expert_coefficients"][i, on, 1]
         np.testing.assert_allclose(np.sort(slopes), np.sort(LINES[:, 1]), atol=0.6)

@@ -36,7 +36,7 @@ class Info(NamedTuple):
     Attributes:
         elbo: For one order of the experts.
         experts: The number that have rows.
-        settled: Every ascent has, so further steps change nothing.
+        settled: Every ascent has, so further steps change nothing. Never, if no ELBO is finite.
         overflow: All the slots have rows, so more slots might fit better.
     """
 
@@ -77,7 +77,8 @@ def step(key: Array, state: State) -> tuple[State, Info]:
     ascents, _ = jax.vmap(_PASSES.engine(state.problem).step, (None, 0))(key, state.ascents)
     state = State(state.problem, ascents)
     factors, elbo = best(state)
-    return state, Info(elbo, factors.active.sum(), ascents.settled.all(), factors.active.all())
+    settled = ascents.settled.all() & jnp.isfinite(elbo)
+    return state, Info(elbo, factors.active.sum(), settled, factors.active.all())
 
 
 def best(state: State) -> tuple[Factors, Float[Array, ""]]:
