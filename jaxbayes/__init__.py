@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jaxbayes.ppl._export import to_arviz
     from jaxbayes.ppl._features import features
     from jaxbayes.ppl._mixture_of_experts import mixture_of_experts
+    from jaxbayes.ppl._normal_mixture import normal_mixture
     from jaxbayes.ppl._plain import as_model
     from jaxbayes.ppl._prior_factor import prior_factor
     from jaxbayes.ppl._priors import levy_curve, spike_and_slab
@@ -73,6 +74,7 @@ __all__ = [
     "load",
     "mixture_of_experts",
     "nearest",
+    "normal_mixture",
     "prior_factor",
     "sample",
     "select_variables",
@@ -110,6 +112,7 @@ _HOMES = {
     "load": "jaxbayes._load",
     "mixture_of_experts": "jaxbayes.ppl._mixture_of_experts",
     "nearest": "jaxbayes.ppl._totals",
+    "normal_mixture": "jaxbayes.ppl._normal_mixture",
     "prior_factor": "jaxbayes.ppl._prior_factor",
     "sample": "jaxbayes.ppl.sampling._api",
     "select_variables": "jaxbayes.models.selection._api",

@@ -26,9 +26,9 @@ def test_released_names_are_still_there():
         jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel ModelFit "
         "RJMCMC SelectionFit Wavelet as_model check_move compare deconvolve deconvolve_many "
         "features fit_curve fit_curves fit_density_regression fit_density_regressions "
-        "join_cluster levy_curve load mixture_of_experts nearest prior_factor sample "
-        "select_variables select_variables_many smc spike_and_slab summarise_features svi "
-        "to_arviz total",
+        "join_cluster levy_curve load mixture_of_experts nearest normal_mixture prior_factor "
+        "sample select_variables select_variables_many smc spike_and_slab summarise_features "
+        "svi to_arviz total",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
         estimators: "CurveRegressor DensityRegressor SelectionRegressor",

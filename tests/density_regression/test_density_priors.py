@@ -11,6 +11,9 @@ from scipy import stats
 
 import jaxbayes as jb
 from jaxbayes.cli._main import main
+from jaxbayes.models.density_regression.variational._factors import Factors
+from jaxbayes.models.density_regression.variational._refine import _scaled_up
+from jaxbayes.models.density_regression.variational._search import Candidate
 
 NUMBERS = {"noise_scale": 0.4, "noise_shape": 3.0, "slope_scale": 5.0, "gate_scale": 6.0}
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,13 +48,25 @@ def test_a_tight_gate_is_flat(data, fit):
     assert np.ptp(fit.gate_probabilities([-2, 2]), axis=0).max() > 0.9
 
 
-@pytest.mark.parametrize("batch_size", [16_384, pytest.param(256, marks=pytest.mark.slow)])
-def test_the_rows_of_the_prior_are_not_counted_as_an_experts_own(data, batch_size):
-    found = jb.fit_density_regression(*data, batch_size=batch_size, **NUMBERS)
-    assert found.n_experts == 3
-    # Minibatches count the padding of a last block, which makes this sum noisy.
-    rows = 2 * (found._result.fits[0].shapes - NUMBERS["noise_shape"]).sum()
-    assert rows == pytest.approx(300, abs=0.1 if batch_size > 300 else 30)
+@pytest.mark.quick
+def test_the_rows_of_the_prior_are_not_counted_as_an_experts_own():
+    """Under a prior's shape of 3, one expert has 100 rows and the other has none."""
+    shape, normals = np.array([53.0, 3]), np.ones((2, 2, 1))
+    matrices = normals[..., None]
+    factors = Factors(
+        shape > 0, normals, matrices, matrices, normals[..., 0], shape, shape, normals[0]
+    )
+    candidate = Candidate(factors, 0.0, True, prior_shape=3)
+    assert candidate.occupied.tolist() == [True, False]
+    assert _scaled_up(candidate, 10, 2).shape.tolist() == [503, 3]
+
+
+@pytest.mark.slow
+def test_experts_that_have_no_rows_are_told_from_the_priors_rows(data):
+    x = data[0]
+    y = x + np.random.default_rng(0).normal(0, 0.5, len(x))
+    with pytest.warns(jb.FitWarning, match="Only [123] of the experts have any rows"):
+        jb.fit_density_regression(x, y, 4, **NUMBERS)
 
 
 @pytest.mark.parametrize("noise_scale", [0.02, 3])
