@@ -46,9 +46,7 @@ def sample(
     Chains also start from the model that an earlier run has `missed`, if there is one.
     """
     limit = min(largest_model(design), settings.max_variables)
-    # Models much past half the rows fit anything, and would swamp the start of the annealing.
-    roomy = limit if design.candidates < design.freedom else min(design.freedom // 2, limit)
-    first, padded = 8 * -(-int(min(roomy, STARTING_CAPACITY)) // 8), pad(design)
+    first, padded = min(annealing_capacity(design, limit), STARTING_CAPACITY), pad(design)
     if missed:
         first = max(first, 8 * -(-len(missed.columns) // 8))
     start = _anneal if settings.method == "collapsed" else _warm_up
@@ -79,6 +77,12 @@ def sample(
             f"The models reached their limit of {most} columns, so some may be left out. {cure}"
         )
     return inferred
+
+
+def annealing_capacity(design: Design, limit: int) -> int:
+    """Models much past half the rows fit anything, and would swamp the start of the annealing."""
+    roomy = limit if design.candidates < design.freedom else min(design.freedom // 2, limit)
+    return 8 * -(-int(roomy) // 8)
 
 
 def _anneal(
@@ -118,15 +122,19 @@ def _anneal(
     return (yield from run_job(job)).chains
 
 
+def uniform_sizes(candidates: int, most: int) -> np.ndarray:
+    """The share of the models of at most `most` columns that have each size."""
+    sizes = np.arange(most + 1)
+    return special.softmax(-special.gammaln(sizes + 1) - special.gammaln(candidates - sizes + 1))
+
+
 def _uniform_models(
     rng: np.random.Generator, candidates: int, most: int, shape: tuple[int, int]
 ) -> np.ndarray:
     """Slots of models drawn uniformly from those of at most `most` columns."""
-    sizes = np.arange(most + 1)
-    log_counts = -special.gammaln(sizes + 1) - special.gammaln(candidates - sizes + 1)
-    slots = np.full(shape, EMPTY)
+    slots, shares = np.full(shape, EMPTY), uniform_sizes(candidates, most)
     for row in slots:
-        size = rng.choice(sizes, p=special.softmax(log_counts))
+        size = rng.choice(len(shares), p=shares)
         row[:size] = rng.choice(candidates, size, replace=False)
     return rng.permuted(slots, axis=1)
 
