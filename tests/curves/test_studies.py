@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from benchmarks.curves import thesis_models
 from benchmarks.curves.accuracy import CONFIG, noise_series_with_jumps, quiet_fit, score_signal
 from benchmarks.curves.real_data import well_log_f1
 from benchmarks.problems.signals import f1_score
@@ -80,6 +81,15 @@ def test_the_wide_sampler_is_as_accurate_as_the_deep(name):
 def test_variational_error(name):
     score = score_signal(name, range(CONFIG["seeds"]), method="variational")
     assert score["mse"] <= CONFIG["signals"][name]["variational_limit"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_several_kernels_beat_each_alone_on_a_curve_with_a_bump_and_a_jump():
+    table = thesis_models.score_signal("blip", range(2), chains=2, warmup=500, draws=500)
+    assert table.filter(like="LARK", axis=0)["LARMuK_wins"].tolist() == [2, 2, 2]
+    np.testing.assert_allclose(table.filter(like="share ").sum(axis=1), 1)
+    np.testing.assert_allclose(table.filter(regex="^p ").loc["LARMuK"], 1 / 3, rtol=1e-4)
 
 
 @pytest.mark.slow
