@@ -1,6 +1,7 @@
 """`deconvolve`: checks the arguments, runs the chosen method and reports its warnings."""
 
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from typing import Any
 
 from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn, warn_of_idle
@@ -9,13 +10,14 @@ from jaxbayes.io._memory import check_memory
 from jaxbayes.models.deconvolution._binning import has_closed_form
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
 from jaxbayes.models.deconvolution._inference import METHODS, OPTIONS, check_design, infer
+from jaxbayes.models.deconvolution._result import Result
 from jaxbayes.models.deconvolution._settings import IMPLIED, Settings, check_concentration
 from jaxbayes.models.deconvolution.data._extremes import find_extremes
 from jaxbayes.models.deconvolution.data._input import read_measurements
 from jaxbayes.models.deconvolution.data._standardise import standardise
 from jaxbayes.runtime._device_memory import check_device_memory
 from jaxbayes.runtime._fitting import fitting
-from jaxbayes.runtime._plans import run_plan
+from jaxbayes.runtime._plans import Plan, run_plan
 
 
 def deconvolve(
@@ -65,34 +67,55 @@ def deconvolve(
     Warns:
         FitWarning: Rows were set aside, or the fit is doubtful and `converged` is false.
     """
-    check_choice("error", error, ["gaussian", "laplace", "unknown"])
-    check_choice("method", method, METHODS)
-    check_choice("error_variance", error_variance, ["constant", "spline"])
-    check_seed(seed)
-    check_flag("anneal", anneal)
-    check_integer("max_components", max_components, 1, 100)
-    if concentration is not None:
-        check_concentration(concentration)
-    check_integer("restarts", restarts, 1)
-    check_integer("chains", chains, 1)
-    check_integer("sweeps", sweeps, 8)
-    settings = Settings(
-        error=error,
-        method=method,
-        seed=int(seed),
-        error_variance=error_variance,
-        max_components=int(max_components),
-        anneal=bool(anneal),
-        restarts=int(restarts),
-        chains=int(chains),
-        sweeps=int(sweeps),
-        concentration=None if concentration is None else float(concentration),
+    settings = checked(
+        Settings(
+            error,
+            method,
+            seed,
+            error_variance,
+            max_components,
+            anneal,
+            restarts,
+            chains,
+            sweeps,
+            concentration,
+        )
     )
+    given, plan = prepare(y, subject, error_sd, settings)
+    with fitting("deconvolve", given, asdict(settings), checkpoint, "sweeps", IMPLIED):
+        result = run_plan(plan(progress))
+    for warning in result.warnings:
+        warn(warning)
+    return DeconvolutionFit(result)
+
+
+def checked(given: Settings) -> Settings:
+    """The same options in plain Python types, if they can be used."""
+    check_choice("error", given.error, ["gaussian", "laplace", "unknown"])
+    check_choice("method", given.method, METHODS)
+    check_choice("error_variance", given.error_variance, ["constant", "spline"])
+    check_seed(given.seed)
+    check_flag("anneal", given.anneal)
+    limits = {"max_components": (1, 100), "restarts": (1,), "chains": (1,), "sweeps": (8,)}
+    for name, ends in limits.items():
+        check_integer(name, getattr(given, name), *ends)
+    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*limits, "seed"]}
+    if given.concentration is not None:
+        check_concentration(given.concentration)
+        plain["concentration"] = float(given.concentration)
+    settings = replace(given, anneal=bool(given.anneal), **plain)
+    heeded = METHODS[settings.method].options
+    warn_of_idle(deconvolve, settings, [name for name in OPTIONS if name not in heeded])
+    return settings
+
+
+def prepare(
+    y: Any, subject: Any, error_sd: Any, settings: Settings
+) -> tuple[tuple[Any, ...], Callable[[bool | None], Plan[Result]]]:
+    """The arrays by which a checkpoint knows these data, and `progress -> ` their plan."""
+    error, method = settings.error, settings.method
     measurements = read_measurements(y, subject, error_sd)
     check_design(measurements, settings)
-    warn_of_idle(
-        deconvolve, settings, [name for name in OPTIONS if name not in METHODS[method].options]
-    )
     _check_size(len(measurements.counts), settings)
     left_out, of_codes, of_outliers = find_extremes(y, measurements, error)
     used = measurements.without(left_out)
@@ -100,12 +123,12 @@ def deconvolve(
     by_group = method == "quadrature" and has_closed_form(error, used.counts.max() > 1)
     data = standardise(used, error, settings.seed, by_group)
     given = measurements.y, measurements.sd, measurements.counts
-    with fitting("deconvolve", given, asdict(settings), checkpoint, "sweeps", IMPLIED):
-        result = run_plan(infer(measurements, data, settings, progress, of_outliers))
-    result = result._replace(left_out=left_out, warnings=of_codes + result.warnings)
-    for warning in result.warnings:
-        warn(warning)
-    return DeconvolutionFit(result)
+
+    def plan(progress: bool | None) -> Plan[Result]:
+        result = yield from infer(measurements, data, settings, progress, of_outliers)
+        return result._replace(left_out=left_out, warnings=of_codes + result.warnings)
+
+    return given, plan
 
 
 def _check_size(subjects: int, settings: Settings) -> None:

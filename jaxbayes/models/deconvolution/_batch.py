@@ -2,21 +2,15 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
 
-from jaxbayes._errors import check_choice, check_flag, check_integer, check_seed, warn_of_idle
 from jaxbayes.io import _data_sets
 from jaxbayes.io._archive import PathLike
-from jaxbayes.models.deconvolution._api import _check_size, deconvolve
-from jaxbayes.models.deconvolution._binning import has_closed_form
+from jaxbayes.models.deconvolution._api import checked, deconvolve, prepare
 from jaxbayes.models.deconvolution._fit import DeconvolutionFit
-from jaxbayes.models.deconvolution._inference import METHODS, OPTIONS, check_design, infer
-from jaxbayes.models.deconvolution._settings import IMPLIED, Settings, check_concentration
-from jaxbayes.models.deconvolution.data._extremes import find_extremes
-from jaxbayes.models.deconvolution.data._input import read_measurements
-from jaxbayes.models.deconvolution.data._standardise import standardise
+from jaxbayes.models.deconvolution._settings import IMPLIED, Settings
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._many import DataSet, Fits, fit_each, noting
 from jaxbayes.runtime._plans import Plan
@@ -69,7 +63,7 @@ def deconvolve_many(
     """
     names = [field.name for field in fields(Settings)]
     options |= {"error": error, "method": method, "seed": seed}
-    settings = _checked(Settings(**_data_sets.with_defaults(_FUNCTION, deconvolve, names, options)))
+    settings = checked(Settings(**_data_sets.with_defaults(_FUNCTION, deconvolve, names, options)))
     arguments = _read_arguments(ys, subject, error_sd)
 
     def fitting_all(given: Iterable[Any]) -> AbstractContextManager[None]:
@@ -77,26 +71,6 @@ def deconvolve_many(
 
     found = fit_each(arguments, partial(_read, settings), fitting_all, max_megabytes, progress)
     return DeconvolutionFits._of(*found)
-
-
-def _checked(given: Settings) -> Settings:
-    """The same options in plain Python types, if they can be used."""
-    check_choice("error", given.error, ["gaussian", "laplace", "unknown"])
-    check_choice("method", given.method, METHODS)
-    check_choice("error_variance", given.error_variance, ["constant", "spline"])
-    check_seed(given.seed)
-    check_flag("anneal", given.anneal)
-    limits = {"max_components": (1, 100), "restarts": (1,), "chains": (1,), "sweeps": (8,)}
-    for name, ends in limits.items():
-        check_integer(name, getattr(given, name), *ends)
-    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*limits, "seed"]}
-    if given.concentration is not None:
-        check_concentration(given.concentration)
-        plain["concentration"] = float(given.concentration)
-    settings = replace(given, anneal=bool(given.anneal), **plain)
-    heeded = METHODS[settings.method].options
-    warn_of_idle(deconvolve, settings, [name for name in OPTIONS if name not in heeded])
-    return settings
 
 
 def _read_arguments(ys: Any, subject: Any, error_sd: Any) -> list[tuple[Any, Any, Any]]:
@@ -112,23 +86,13 @@ def _read_arguments(ys: Any, subject: Any, error_sd: Any) -> list[tuple[Any, Any
 
 
 def _read(settings: Settings, y: Any, subject: Any, error_sd: Any) -> DataSet:
-    measurements = read_measurements(y, subject, error_sd)
-    check_design(measurements, settings)
-    _check_size(len(measurements.counts), settings)
-    left_out, of_codes, of_outliers = find_extremes(y, measurements, settings.error)
-    used = measurements.without(left_out)
-    closed_form = has_closed_form(settings.error, used.counts.max() > 1)
-    by_group = settings.method == "quadrature" and closed_form
-    data = standardise(used, settings.error, settings.seed, by_group)
+    given, infer_one = prepare(y, subject, error_sd, settings)
 
     def plan(notes: list[str]) -> Plan[DeconvolutionFit]:
         # The kernel estimate warns as it goes, and never pauses.
         with noting(notes) if settings.method == "kernel" else nullcontext():
-            result = yield from infer(measurements, data, settings, False, of_outliers)
-        warnings = of_codes + result.warnings
-        return DeconvolutionFit(result._replace(left_out=left_out, warnings=warnings))
+            return DeconvolutionFit((yield from infer_one(False)))
 
     runs = max(settings.restarts, settings.chains)
     each = _VALUE_BYTES + _COMPONENT_BYTES * settings.max_components * runs
-    given = measurements.y, measurements.sd, measurements.counts
-    return DataSet(given, _BASE_BYTES + each * len(measurements.y), plan)
+    return DataSet(given, _BASE_BYTES + each * len(given[0]), plan)

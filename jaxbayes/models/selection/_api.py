@@ -1,15 +1,15 @@
 """`select_variables`: checks the arguments, runs the chosen method and reports its warnings."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from jaxbayes._errors import check_choice, check_integer, check_seed, warn, warn_of_idle
 from jaxbayes.checks._extreme_cases import set_aside_extremes
 from jaxbayes.io._archive import PathLike
-from jaxbayes.io._cases import read_cases
+from jaxbayes.io._cases import Cases, read_cases
 from jaxbayes.io._memory import check_memory
-from jaxbayes.models.selection._data import standardise
+from jaxbayes.models.selection._data import Standardised, standardise
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._inference import METHODS, result_of
 from jaxbayes.models.selection._precision import infer_precisely
@@ -65,38 +65,42 @@ def select_variables(
     Warns:
         FitWarning: Rows or columns were set aside, or the fit is doubtful and `converged` is false.
     """
-    check_choice("method", method, METHODS)
-    check_choice("missing", missing, ["error", "drop"])
-    check_seed(seed)
-    check_integer("chains", chains, 1)
-    check_integer("particles", particles, 2)
-    check_integer("max_variables", max_variables, 1)
-    if sweeps is not None:
-        check_integer("sweeps", sweeps, 2)
-    settings = Settings(
-        method=method,
-        seed=int(seed),
-        missing=missing,
-        chains=int(chains),
-        particles=int(particles),
-        sweeps=None if sweeps is None else int(sweeps),
-        max_variables=int(max_variables),
-        expected_size=read_prior("expected_size", expected_size),
-        slab_scale=read_prior("slab_scale", slab_scale),
-    )
-    idle = METHODS[method].idle
-    warn_of_idle(select_variables, settings, idle)
-    table = read_cases(X, y, missing, always)
-    _check_size(len(table.y), table.x.shape[1], settings, idle)
-    given = table.x, table.y, table.always
-    table, extremes = set_aside_extremes(table)
-    data = standardise(table, settings)
+    sizes = chains, particles, sweeps, max_variables
+    settings = checked(Settings(method, seed, missing, *sizes, expected_size, slab_scale))
+    given, table, data, extremes = prepare(X, y, always, settings)
     with fitting("select_variables", given, asdict(settings), checkpoint, "sweeps", IMPLIED):
         inferred = infer_precisely(table, data, settings, progress)
     result = result_of(inferred, table, data, settings, extremes)
     for warning in result.warnings:
         warn(warning)
     return SelectionFit(result)
+
+
+def checked(given: Settings) -> Settings:
+    """The same options in plain Python types, if they can be used."""
+    check_choice("method", given.method, METHODS)
+    check_choice("missing", given.missing, ["error", "drop"])
+    check_seed(given.seed)
+    least = {"chains": 1, "particles": 2, "max_variables": 1}
+    least |= {} if given.sweeps is None else {"sweeps": 2}
+    for name, minimum in least.items():
+        check_integer(name, getattr(given, name), minimum)
+    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
+    plain |= {name: read_prior(name, getattr(given, name)) for name in IMPLIED}
+    settings = replace(given, **plain)
+    warn_of_idle(select_variables, settings, METHODS[settings.method].idle)
+    return settings
+
+
+def prepare(
+    X: Any, y: Any, always: Any, settings: Settings
+) -> tuple[tuple[Any, ...], Cases, Standardised, list[str]]:
+    """The arrays by which a checkpoint knows a table, its two fitted forms, and its warnings."""
+    table = read_cases(X, y, settings.missing, always)
+    _check_size(len(table.y), table.x.shape[1], settings, METHODS[settings.method].idle)
+    given = table.x, table.y, table.always
+    table, extremes = set_aside_extremes(table)
+    return given, table, standardise(table, settings), extremes
 
 
 def _check_size(rows: int, columns: int, settings: Settings, idle: list[str]) -> None:

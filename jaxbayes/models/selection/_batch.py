@@ -2,20 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbayes._errors import check_choice, check_integer, check_seed, warn_of_idle
-from jaxbayes.checks._extreme_cases import set_aside_extremes
 from jaxbayes.io._archive import PathLike
-from jaxbayes.io._cases import read_cases
 from jaxbayes.io._data_sets import regressions, with_defaults
-from jaxbayes.models.selection._api import _check_size, select_variables
-from jaxbayes.models.selection._data import standardise
+from jaxbayes.models.selection._api import checked, prepare, select_variables
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._inference import METHODS, result_of
 from jaxbayes.models.selection._least_squares import missed_model
@@ -26,7 +22,6 @@ from jaxbayes.models.selection._settings import (
     Inferred,
     Settings,
     largest_model,
-    read_prior,
 )
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._many import DataSet, Fits, fit_each
@@ -71,7 +66,7 @@ def select_variables_many(
     """
     names = [field.name for field in fields(Settings)]
     options |= {"method": method, "seed": seed}
-    settings = _checked(Settings(**with_defaults(_FUNCTION, select_variables, names, options)))
+    settings = checked(Settings(**with_defaults(_FUNCTION, select_variables, names, options)))
     arguments, read = regressions(Xs, ys, "select_variables"), partial(_read, settings, always)
 
     def fitting_all(given: Iterable[Any]) -> AbstractContextManager[None]:
@@ -80,28 +75,9 @@ def select_variables_many(
     return SelectionFits._of(*fit_each(arguments, read, fitting_all, max_megabytes, progress))
 
 
-def _checked(given: Settings) -> Settings:
-    """The same options in plain Python types, if they can be used."""
-    check_choice("method", given.method, METHODS)
-    check_choice("missing", given.missing, ["error", "drop"])
-    check_seed(given.seed)
-    least = {"chains": 1, "particles": 2, "max_variables": 1}
-    least |= {} if given.sweeps is None else {"sweeps": 2}
-    for name, minimum in least.items():
-        check_integer(name, getattr(given, name), minimum)
-    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
-    plain |= {name: read_prior(name, getattr(given, name)) for name in IMPLIED}
-    settings = replace(given, **plain)
-    warn_of_idle(select_variables, settings, METHODS[settings.method].idle)
-    return settings
-
-
 def _read(settings: Settings, always: Any, X: Any, y: Any) -> DataSet:
-    whole, method = read_cases(X, y, settings.missing, always), METHODS[settings.method]
-    rows, columns = whole.x.shape
-    _check_size(rows, columns, settings, method.idle)
-    table, extremes = set_aside_extremes(whole)
-    data = standardise(table, settings)
+    given, table, data, extremes = prepare(X, y, always, settings)
+    method, (rows, columns) = METHODS[settings.method], table.x.shape
 
     def fit_of(inferred: Inferred) -> SelectionFit:
         return SelectionFit(result_of(inferred, table, data, settings, extremes))
@@ -113,7 +89,6 @@ def _read(settings: Settings, always: Any, X: Any, y: Any) -> DataSet:
     def alone() -> SelectionFit:
         return fit_of(infer_precisely(table, data, settings, False))
 
-    given = whole.x, whole.y, whole.always
     return DataSet(given, _ample_bytes(rows, columns, settings), plan, alone)
 
 
