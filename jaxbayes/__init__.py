@@ -1,7 +1,7 @@
 """Bayesian inference in JAX for problems whose size is itself unknown.
 
-The names in `__all__`, here and in `jaxbayes.infer` and `jaxbayes.estimators`, are the whole
-public interface.
+The names in `__all__`, here and in `jaxbayes.families`, `jaxbayes.infer` and `jaxbayes.estimators`,
+are the whole public interface.
 """
 
 import importlib
@@ -14,6 +14,7 @@ from jaxbayes.io._imports import importing
 from jaxbayes.runtime._forks import watch_for_forks
 
 if TYPE_CHECKING:
+    from jaxbayes import families as families
     from jaxbayes._load import load
     from jaxbayes.models.curves._api import fit_curve
     from jaxbayes.models.curves._batch import fit_curves
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from jaxbayes.ppl._totals import nearest, total
     from jaxbayes.ppl.fit._fit import ModelFit
     from jaxbayes.ppl.sampling._api import sample
+    from jaxbayes.ppl.variational._api import anneal, structured_vi
     from jaxbayes.runtime.placement._cluster import join_cluster
 
 __version__ = "0.1.0"
@@ -59,6 +61,7 @@ __all__ = [
     "ModelFit",
     "SelectionFit",
     "Wavelet",
+    "anneal",
     "as_model",
     "check_move",
     "compare",
@@ -81,6 +84,7 @@ __all__ = [
     "select_variables_many",
     "smc",
     "spike_and_slab",
+    "structured_vi",
     "summarise_features",
     "svi",
     "to_arviz",
@@ -97,6 +101,7 @@ _HOMES = {
     "RJMCMC": "jaxbayes.ppl._rjmcmc",
     "SelectionFit": "jaxbayes.models.selection._fit",
     "Wavelet": "jaxbayes.models.curves.dictionary._wavelets",
+    "anneal": "jaxbayes.ppl.variational._api",
     "as_model": "jaxbayes.ppl._plain",
     "check_move": "jaxbayes.ppl._check_move",
     "compare": "jaxbayes.ppl._compare",
@@ -119,6 +124,7 @@ _HOMES = {
     "select_variables_many": "jaxbayes.models.selection._batch",
     "smc": "jaxbayes.ppl._smc",
     "spike_and_slab": "jaxbayes.ppl._priors",
+    "structured_vi": "jaxbayes.ppl.variational._api",
     "summarise_features": "jaxbayes.ppl._summary",
     "svi": "jaxbayes.ppl._svi",
     "to_arviz": "jaxbayes.ppl._export",
@@ -130,6 +136,9 @@ watch_for_forks()
 
 
 def __getattr__(name: str) -> Any:
+    if name == "families":
+        with importing():
+            return importlib.import_module("jaxbayes.families")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxbayes' has no attribute {name!r}")
     with importing():
@@ -137,4 +146,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "__version__", "families"]

@@ -42,7 +42,8 @@ def page(request, tmp_path, monkeypatch):
     for option, value in {"warmup": 600, "draws": 250, "thin": 4}.items():
         monkeypatch.setitem(jb.fit_curve.__kwdefaults__, option, value)
     printed, names = [], {"print": record}
-    exec(code_of(ROOT / request.param), names)
+    # Vmapped chains are slow when XLA does not optimise, and the tests ask it not to.
+    exec(code_of(ROOT / request.param).replace("data_sets = 100", "data_sets = 8"), names)
     pyplot.close("all")
     return SimpleNamespace(printed=printed, **names)
 
@@ -265,3 +266,22 @@ def test_sampling(page):
         np.testing.assert_allclose(draws.std((1, 2)), exact.std(), 0.1)
     np.testing.assert_array_equal(page.longer.samples["rate"][:, :1000], alone[0])
     assert page.both.converged.tolist() == [True, True]
+
+
+@example("docs/variational.md")
+@pytest.mark.filterwarnings("error::jaxbayes.FitWarning")
+def test_variational(page):
+    quick, exact = (a.catalogue(by="centre", min_probability=0.9) for a in (page.quick, page.exact))
+    np.testing.assert_allclose(quick["centre"], [0.3, 0.7], atol=0.01)
+    for name in "centre", "height":
+        columns, widths = [f"{name}_lower", f"{name}_upper"], exact[f"{name}_upper"] - exact[name]
+        assert ((quick[columns] - exact[columns]).abs().max(axis=1) < widths / 4).all()
+
+
+@example("docs/families.md")
+def test_families(page):
+    (sigma,), (inclusion,), (components, below_zero), (experts,) = page.printed
+    assert sigma == pytest.approx(0.2, rel=0.1)
+    np.testing.assert_allclose(inclusion, [1, 0, 0, 0, 0], atol=0.1)
+    assert (components, experts) == pytest.approx((2, 2), abs=0.1)
+    assert below_zero == pytest.approx(np.mean(page.x < 0), abs=0.01)

@@ -24,11 +24,12 @@ def output_of(program):
 def test_released_names_are_still_there():
     released = {
         jb: "CurveFit DeconvolutionFit DensityRegressionFit FitWarning InputError Kernel ModelFit "
-        "RJMCMC SelectionFit Wavelet as_model check_move compare deconvolve deconvolve_many "
+        "RJMCMC SelectionFit Wavelet anneal as_model check_move compare deconvolve "
+        "deconvolve_many "
         "features fit_curve fit_curves fit_density_regression fit_density_regressions "
         "join_cluster levy_curve load mixture_of_experts nearest normal_mixture prior_factor "
-        "sample select_variables select_variables_many smc spike_and_slab summarise_features "
-        "svi to_arviz total",
+        "sample select_variables select_variables_many smc spike_and_slab structured_vi "
+        "summarise_features svi to_arviz total",
         infer: "Engine Move Padded Proposal batched_restarts parallel_tempering recycled_weights "
         "reversible_jump simulated_annealing tempered_smc",
         estimators: "CurveRegressor DensityRegressor SelectionRegressor",
@@ -36,6 +37,7 @@ def test_released_names_are_still_there():
     for module, names in released.items():
         assert sorted(module.__all__) == names.split()
         assert all(callable(getattr(module, name)) for name in module.__all__)
+    assert jb.families.__all__ == ["curve", "deconvolution", "density_regression", "selection"]
 
 
 @pytest.mark.quick
@@ -45,6 +47,7 @@ import os, jax
 from jax._src import xla_bridge
 settings, environment = dict(jax.config.values), dict(os.environ)
 from jaxbayes import *
+from jaxbayes.families import *
 from jaxbayes.infer import *
 print(settings.items() <= jax.config.values.items(), environment == dict(os.environ))
 print(xla_bridge.backends_are_initialized())

@@ -9,6 +9,7 @@ import sys
 import warnings
 from functools import partial
 
+import conjugate
 import jax
 import numpy as np
 import numpyro
@@ -95,6 +96,16 @@ def sampled(model=sum_of_terms, **options):
     return np.concatenate([draws.reshape(3, -1) for draws in fit.samples.values()], 1)
 
 
+def annealed(**options):
+    fit = jb.anneal(sum_of_terms, 3.0, restarts=8, **options)
+    return np.append(fit.elbos, fit.counts())
+
+
+def structured(**options):
+    fit = jb.structured_vi(conjugate.regression, *regression(25, 5), **options)
+    return np.append(fit.elbos, fit.samples["beta"].mean((0, 1)))
+
+
 def smc():
     result = jb.smc(normal_mean, 3.0, particles=1001)
     return np.array([result.log_evidence, result.samples["mean"].mean()])
@@ -138,6 +149,8 @@ METHODS = {
     "model": sampled,
     "model tempered": partial(sampled, normal_mean, temperatures=4),
     "model wide": partial(sampled, normal_mean, strategy="wide", draws=64),
+    "model annealed": annealed,
+    "model structured": structured,
 }
 # These run as one of the above does, with another step. Their first program is lowered, not run.
 VARIANTS = {

@@ -126,7 +126,11 @@ def recycled_weights(states: State) -> Float[Array, "steps particles"]:
         states: States of `tempered_smc` along a leading axis, as `lax.scan` stacks them.
     """
     remaining = 1 - states.inverse_temperature[:, None]
-    log_weights = states.log_weights + _scaled(remaining, states.log_ratios)
+    return pooled_weights(states.log_weights + _scaled(remaining, states.log_ratios))
+
+
+def pooled_weights(log_weights: Float[Array, "steps particles"]) -> Float[Array, "steps particles"]:
+    """Of populations that have one target. Each counts as much as its effective sample size."""
     sizes = jax.vmap(effective_size)(log_weights)
     return sizes[:, None] / sizes.sum() * jax.nn.softmax(log_weights)
 

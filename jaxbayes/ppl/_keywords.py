@@ -1,4 +1,4 @@
-"""Tells whose keyword `checkpoint` is, since `smc` and `svi` pass all others on to the model."""
+"""Tells whose keyword an option is, since the engines pass all others on to the model."""
 
 import inspect
 import os
@@ -25,17 +25,24 @@ def claim_checkpoint(
     """The folder, and the model's keywords. A model that can take `checkpoint` is given it."""
     if checkpoint is NOT_GIVEN:
         return None, kwargs
-    try:
-        signature = inspect.signature(model)
-        signature.bind_partial(checkpoint=checkpoint)
-    except (TypeError, ValueError):
+    if not takes_keyword(model, "checkpoint"):
         return checkpoint, kwargs
-    if "checkpoint" not in signature.parameters and isinstance(checkpoint, str | os.PathLike):
+    is_named = "checkpoint" in inspect.signature(model).parameters
+    if not is_named and isinstance(checkpoint, str | os.PathLike):
         warn(
             "The model takes any keyword, so `checkpoint` goes to it and the run is not saved. To "
             "save the run, wrap the model in a function that names its arguments."
         )
     return None, kwargs | {"checkpoint": checkpoint}
+
+
+def takes_keyword(model: Callable[..., Any], name: str) -> bool:
+    """By that name, or among any keywords."""
+    try:
+        inspect.signature(model).bind_partial(**{name: None})
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def refuse_checkpoint(function: str, checkpoint: PathLike | None) -> None:

@@ -73,6 +73,15 @@ def _sample(meter: Meter) -> Any:
     return fit
 
 
+def _anneal(meter: Meter, restarts: int = 16) -> Any:
+    return jb.anneal(pulses.model, *pulses.simulate(0), restarts=restarts)
+
+
+def _structured(meter: Meter, restarts: int = 8) -> Any:
+    x, y, _ = regressions.simulate(100, 0.3, 0)
+    return jb.structured_vi(regressions.model, x, y, restarts=restarts)
+
+
 def _smc(meter: Meter) -> Any:
     return jb.smc(pulses.model, *pulses.simulate(0))
 
@@ -108,6 +117,10 @@ JOBS = {
     "density": Job("fit_density_regression: 1,000,000 x 10", partial(_density, 10**6, 10)),
     "density-small": Job("fit_density_regression: 1,000 x 1", partial(_density, 1000, 1)),
     "sample": Job("sample: pulses, 200 rows. It prints its effective draws", _sample),
+    "anneal": Job("anneal: pulses, 200 rows, 16 restarts", _anneal),
+    "anneal-128": Job("The same with 128 restarts", partial(_anneal, restarts=128)),
+    "structured-vi": Job("structured_vi: 50 x 100 in NumPyro, 8 restarts", _structured),
+    "structured-vi-32": Job("The same with 32 restarts", partial(_structured, restarts=32)),
     "rjmcmc": Job("RJMCMC: pulses, 200 rows, one chain of 2,000 steps", _rjmcmc),
     "smc": Job("smc: pulses, 200 rows", _smc),
     "svi": Job("svi: linear regression, 10,000 x 20", _svi),

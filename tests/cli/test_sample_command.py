@@ -155,8 +155,9 @@ def test_by_takes_what_the_catalogue_takes():
 
 
 @pytest.mark.quick
-def test_every_option_of_sample_has_a_flag():
-    keywords = inspect.signature(jb.sample).parameters.values()
+@pytest.mark.parametrize("function", ["sample", "anneal", "structured_vi"])
+def test_every_option_has_a_flag(function):
+    keywords = inspect.signature(getattr(jb, function)).parameters.values()
     assert {a.name for a in keywords if a.kind is a.KEYWORD_ONLY} <= set(COMMANDS["sample"].options)
 
 
@@ -172,6 +173,9 @@ def test_every_option_of_sample_has_a_flag():
         ("--columns=xy=East", {}, "m.py, line 7: AxisError"),
         ("", {"m.py": "x = 1\ndef model(:"}, "m.py, line 2:"),
         ("", {"m.py": "\nimport no_such_module"}, "m.py, line 2: ModuleNotFoundError"),
+        ("XY --restarts=4", {}, "--restarts is for --method anneal, and not sample"),
+        ("XY --method=structured-vi --thin=2", {}, "--thin is for --method sample"),
+        ("XY --start=t.csv", {}, "not a saved jaxbayes fit"),
         ("XY --by=mean", {}, "--by names 'mean'"),
         ("XY", {"t.csv": TABLE.replace(";Y", ";Z")}, "observes nothing without 'y'"),
         ("XY", {"t.csv": TABLE.replace("100000", "")}, "'Y' has no finite value on line 3"),
@@ -196,3 +200,13 @@ def test_rows_can_be_dropped_and_other_commands_refuse_a_models_flags(calls, cap
     errors = capsys.readouterr().err
     for words in "Dropped 1 of 2 rows", "Give --file", "Give --model", "--thin is for the command":
         assert words in errors
+
+
+def test_a_variational_method_gets_its_flags_and_its_fit_starts_the_sampler(calls, monkeypatch):
+    monkeypatch.setattr(jb, "anneal", jb.sample, raising=False)
+    command = ["run", "m.py", "--file=t.csv", "--columns=xy=East+North"]
+    assert main([*command, "--method=anneal", "--restarts=3", "--steps=9", "--out=out"]) == 0
+    assert main([*command, "--start=out/fit.jaxbayes"]) == 0
+    (_, annealed), (_, sampled) = calls
+    assert (annealed["restarts"], annealed["steps"]) == (3, 9)
+    assert sampled["start"].counts().equals(jb.load("out/fit.jaxbayes").counts())

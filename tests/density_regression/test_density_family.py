@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import jaxbayes as jb
-from jaxbayes.families._density_regression import density_regression
+from jaxbayes.families import density_regression
 
 NUMBERS = {"noise_scale": 0.4, "noise_shape": 3.0, "slope_scale": 2.0, "gate_scale": 5.0}
 FAMILY = density_regression.with_options(capacity=4, **NUMBERS)

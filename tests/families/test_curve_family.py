@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbayes as jb
-from jaxbayes.families._curve import curve
+from jaxbayes.families import curve
 from jaxbayes.models.curves._prior import make_prior
 from jaxbayes.models.curves._traced_prior import extent_of, traced_prior
 from jaxbayes.ppl.target._read import read_target

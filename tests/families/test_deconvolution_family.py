@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 import jaxbayes as jb
-from jaxbayes.families._deconvolution import deconvolution
+from jaxbayes.families import deconvolution
 from jaxbayes.models.deconvolution._density import Mixtures
 from jaxbayes.models.deconvolution._model import Prior
 from jaxbayes.models.deconvolution.conjugate import _mixture

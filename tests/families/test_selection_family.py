@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbayes as jb
-from jaxbayes.families._selection import selection
+from jaxbayes.families import selection
 from jaxbayes.models.selection.collapsed._pure import shorten
 
 PRIOR = {"expected_size": 3.0, "slab_scale": 0.3}

@@ -37,11 +37,17 @@ MOST_DEPTH = {
     "RJMCMC": 900,
     "smc": 600,
     "svi": 12_000,
+    "anneal": 8_500,
+    "structured_vi": 11_000,
 }
 _MOVES = {
     ("while", "ppl/target/_start.py"): "It draws starts until one is possible, once for a chain.",
     ("while", "ppl/moves/_walk.py"): "It visits only the active slots.",
     ("while", "infer/_hmc.py"): "The number of leapfrog steps is traced.",
+}
+_SURVEY = {
+    ("while", "ppl/target/_start.py"): "It draws starts until some are possible, once for a fit.",
+    ("while", "ppl/target/_separable.py"): "It checks a block's totals, once for a fit.",
 }
 # The loops of unknown length and the conds that each may have, by file, and why.
 EXCEPTIONS = {
@@ -59,6 +65,8 @@ EXCEPTIONS = {
         ("while", "ppl/particles/_annealer.py"): "The temperatures are chosen as it goes.",
     },
     "svi": {("while", "ppl/_svi.py"): "NumPyro's search for a start, once for a restart."},
+    "anneal": _SURVEY,
+    "structured_vi": _SURVEY,
 }
 
 
@@ -134,6 +142,8 @@ USERS = {
     "RJMCMC": rjmcmc_step,
     "smc": lambda x, y: jb.smc(pulses.model, x, y).log_evidence,
     "svi": lambda x, y: jb.svi(w.normal_mean, AutoNormal(w.normal_mean), y).elbos,
+    "anneal": lambda x, y: jb.anneal(pulses.model, x, y).elbos,
+    "structured_vi": lambda x, y: jb.structured_vi(pulses.model, x, y).elbos,
 }
 
 

@@ -73,7 +73,17 @@ def test_checkpoints_of_every_format_are_read_whole(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["curve-wide", "curve-tiled", "model", "model-wide", "model-tempered", "model-orders"]
+    "name",
+    [
+        "curve-wide",
+        "curve-tiled",
+        "model",
+        "model-wide",
+        "model-tempered",
+        "model-orders",
+        "model-annealed",
+        "model-structured",
+    ],
 )
 def test_checkpoints_of_samplers_that_came_with_format_3_are_read_whole(tmp_path, name):
     check_read_whole(3, name, tmp_path)

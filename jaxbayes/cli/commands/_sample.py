@@ -30,6 +30,16 @@ _INPUT_OPTIONS = {
     ),
     **READING,
 }
+# For each method, its function and the options that it takes beside `seed` and `draws`.
+_OF_SAMPLER = "chains", "strategy", "warmup", "thin", "temperatures", "others", "moves", "start"
+_METHODS = {
+    "sample": ("sample", {*_OF_SAMPLER, "birth"}),
+    "anneal": ("anneal", {"restarts", "steps", "birth"}),
+    "structured-vi": ("structured_vi", {"restarts", "steps", "particles"}),
+}
+_METHOD = Option(
+    "sample (default), or the variational anneal or structured-vi", choices=list(_METHODS)
+)
 _FIT_OPTIONS = {
     "seed": SEED,
     "chains": Option("independent chains", int),
@@ -44,6 +54,10 @@ _FIT_OPTIONS = {
         "how sites outside the blocks move: auto (default), nuts or walk",
         choices=["auto", "nuts", "walk"],
     ),
+    "start": Option("a saved fit of this model, at whose draws the chains start", Path, "FILE"),
+    "restarts": Option("of a variational method", int),
+    "steps": Option("of each restart", int, least=5),
+    "particles": Option("of each restart of structured-vi", int, least=2),
 }
 _CODE_OPTIONS = {
     "birth": Option("a dict in the model's file, of proposals for new features", metavar="NAME"),
@@ -60,11 +74,14 @@ def run(given: dict[str, Any]) -> None:
 
     if "model" not in given:
         raise InputError("Give --model, the Python file that defines your NumPyro model.")
+    function_name = _function_for(given)
     table, module = read_named_table(given), file.read_module(given["model"])
     model = file.model_of(module, given)
     columns = file.read_columns(model, table, given)
     rows, constants = _rows_to_fit(columns, given), file.read_constants(model, given)
     options = {name: value for name, value in given.items() if name in _FIT_OPTIONS}
+    if "start" in given:
+        options["start"] = _read_start(given["start"])
     if "birth" in given:
         options["birth"] = file.defined(module, given["birth"], "birth")
     if "moves" in given:
@@ -73,7 +90,10 @@ def run(given: dict[str, Any]) -> None:
         outline = outline_of(model, values := values_of(model, columns, rows, constants))
         responses = [name for name in columns if is_response(model, values, name, outline)]
     call = call_of(model, values)
-    keywords = inspect.signature(jaxbayes.sample).parameters.keys() - {"model", "args", "kwargs"}
+    function = getattr(jaxbayes, function_name)
+    # `sample` passes a `start` that is no fit on to the model.
+    keywords = inspect.signature(function).parameters.keys() - {"model", "args", "kwargs", "start"}
+    keywords |= options.keys()
     if taken := call.kwargs.keys() & keywords:
         raise InputError(f"The model's keyword {in_brief(taken)} is also an option. Rename it.")
     absent = [name for name, a in call.arguments.items() if a is None and name not in constants]
@@ -92,7 +112,7 @@ def run(given: dict[str, Any]) -> None:
 
     def fit(**more: Any) -> "jaxbayes.ModelFit":
         with file.running(given["model"]):
-            found = jaxbayes.sample(model, *call.args, **call.kwargs, **options, **more)
+            found = function(model, *call.args, **call.kwargs, **options, **more)
         found._command = command
         return found
 
@@ -104,10 +124,25 @@ COMMAND = Command(
     {
         "input": _INPUT_OPTIONS,
         "output": {"by": _BY, **output_options(", ".join([*OUTPUTS, REPORT]))},
-        "method": _FIT_OPTIONS | _CODE_OPTIONS,
+        "method": {"method": _METHOD} | _FIT_OPTIONS | _CODE_OPTIONS,
     },
     run,
 )
+
+
+def _function_for(given: dict[str, Any]) -> str:
+    """The name of the method's function, if it takes every option that was given."""
+    function, own = _METHODS[method := given.get("method", "sample")]
+    for other, (_, options) in _METHODS.items():
+        if foreign := sorted(given.keys() & options - own):
+            raise InputError(f"--{foreign[0]} is for --method {other}, and not {method}.")
+    return function
+
+
+def _read_start(path: Path) -> "jaxbayes.ModelFit":
+    if not isinstance(fit := jaxbayes.load(path), jaxbayes.ModelFit):
+        raise InputError(f"--start must be a fit of your own model, but {path} is of a family.")
+    return fit
 
 
 def _rows_to_fit(columns: dict[str, "pd.DataFrame"], given: dict[str, Any]) -> "pd.Series":

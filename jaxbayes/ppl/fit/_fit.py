@@ -1,4 +1,4 @@
-"""What `sample` returns."""
+"""What `sample`, `anneal` and `structured_vi` return."""
 
 import copy
 import pickle
@@ -40,7 +40,9 @@ if TYPE_CHECKING:
 
 @jax.tree_util.register_pytree_node_class
 class ModelFit(Fit):
-    """The posterior of your own model. Get one from `sample` or `load`; the constructor is private.
+    """The posterior of your own model. Its constructor is private.
+
+    Get one from `sample`, `anneal`, `structured_vi` or `load`.
 
     It is a pytree. Under `jit` and `vmap` it offers `samples`, `converged`, `record` and the
     evidence. So does the fit that `vmap` returns, and `fit[i]` is the whole fit of one data set.
@@ -101,6 +103,13 @@ class ModelFit(Fit):
     def log_evidence_error(self) -> Any:
         """The standard error of `log_evidence`, or NaN."""
         return self.record.get("log_evidence_error", np.nan)
+
+    @property
+    def elbos(self) -> Any:
+        """The ELBO of each restart of `anneal` or `structured_vi`: a bound on the log evidence."""
+        if not self._result.is_variational:
+            raise AttributeError("Only a fit from anneal or structured_vi has ELBOs.")
+        return self._arrays.record["elbos"]
 
     def __getitem__(self, index: int) -> "ModelFit":
         """The fit of one data set, out of a fit that `vmap` returned."""

@@ -66,6 +66,11 @@ class Result:
         return np.shape(self.log_likelihood)[:-2]
 
     @property
+    def is_variational(self) -> bool:
+        """Then its chains are restarts, whose draws are independent."""
+        return "elbos" in self.record
+
+    @property
     def latent(self) -> list[str]:
         """The sites that were sampled, as against deterministic ones and data that was left out."""
         inner = [site.name for block in self.blocks.values() for site in block.group.sites]

@@ -4,6 +4,8 @@ R-hat and ESS are those of runtime/_diagnostics.py. The checks of the features' 
 model orders are left out, since their sizes depend on the draws.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
@@ -21,8 +23,19 @@ def traced_verdict(result: Result) -> Bool[Array, "..."]:
     """Whether nothing is amiss, for each data set that the result holds."""
     if result.batch_shape:
         return jax.vmap(traced_verdict)(result)
-    if result.warnings or is_too_short(result):
+    if result.warnings or (is_too_short(result) and not result.is_variational):
         return jnp.array(False)
+    faults = [
+        *(block.has_gaps for block in result.blocks.values()),
+        *capacity_warnings(result.blocks, result.samples).values(),
+        *result.flags.values(),
+        ~jnp.isfinite(result.log_likelihood).all(),
+        *([] if result.is_variational else _faults_of_chains(result)),
+    ]
+    return ~jnp.array(faults, bool).any()
+
+
+def _faults_of_chains(result: Result) -> list[Any]:
     size, nested = result.log_likelihood.size, result.subchain_draws()
     outer = [jnp.reshape(result.samples[name], (size, -1)) for name in result.outer]
     counts = [result.samples[name].sum(-1) for name in result.blocks]
@@ -30,18 +43,14 @@ def traced_verdict(result: Result) -> Bool[Array, "..."]:
     traces = jnp.concatenate([*scalars, *outer], 1, dtype=float).T
     r_hat, ess = jax.vmap(lambda trace: r_hat_and_ess(result, trace))(traces)
     continuous = [a[nested] for a in outer if jnp.issubdtype(a.dtype, jnp.floating) and a.size]
-    faults = [
+    return [
         ~(jnp.isfinite(traces).all() & (r_hat <= r_hat_limit(result.subchains)).all()),
         ~(ess >= MIN_ESS).all(),
         jnp.mean(result.diverging) > MOST_DIVERGING,
         *((a == a[:, :, :1]).all() for a in continuous),
-        *(block.has_gaps for block in result.blocks.values()),
-        *capacity_warnings(result.blocks, result.samples).values(),
-        *result.flags.values(),
         has_few_round_trips(result.record),
         has_vague_evidence(result.record),
     ]
-    return ~jnp.array(faults, bool).any()
 
 
 def r_hat_and_ess(result: Result, trace: Float[Array, " draws"]) -> tuple[Array, Array]:

@@ -27,6 +27,8 @@ def judge(result: Result) -> tuple[pd.DataFrame, list[str]]:
     result = jax.device_get(result)
     traces = traces_of(result)
     warnings = result.engine_warnings
+    if result.is_variational:
+        return _judge_restarts(result, traces)
     if reason := _why_unfit_to_judge(result, traces):
         unknown = pd.DataFrame(np.nan, list(traces), ["mean", "sd", "r_hat", "ess"])
         return unknown, [*warnings, reason]
@@ -58,6 +60,23 @@ def judge(result: Result) -> tuple[pd.DataFrame, list[str]]:
     return table, list(dict.fromkeys(warnings))
 
 
+def _judge_restarts(
+    result: Result, traces: dict[str, np.ndarray]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Independent draws have no R-hat or ESS. The engine has compared the restarts' ELBOs."""
+    with np.errstate(invalid="ignore"):
+        rows = {name: [a.mean(dtype=float), a.std(dtype=float)] for name, a in traces.items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd"])
+    binding = capacity_warnings(result.blocks, result.samples)
+    warnings = [
+        *result.engine_warnings,
+        *filter(None, [_not_finite_warning(result, traces)]),
+        *(gaps_warning(name) for name, block in result.blocks.items() if block.has_gaps),
+        *(text for text, holds in binding.items() if holds),
+    ]
+    return table.assign(r_hat=np.nan, ess=np.nan), warnings
+
+
 def traces_of(result: Result) -> dict[str, np.ndarray]:
     """The counts, the log-likelihood and each number of the outer sites, as (chain, draw)."""
     traces = {f"{name}_count": result.samples[name].sum(-1) for name in result.blocks}
@@ -76,6 +95,10 @@ def is_too_short(result: Result) -> bool:
 def _why_unfit_to_judge(result: Result, traces: dict[str, np.ndarray]) -> str | None:
     if is_too_short(result):
         return "There are too few draws to judge. Run for longer."
+    return _not_finite_warning(result, traces)
+
+
+def _not_finite_warning(result: Result, traces: dict[str, np.ndarray]) -> str | None:
     broken = [name for name, trace in traces.items() if not np.isfinite(trace).all()]
     for block in result.blocks:
         active, sites = result.active(block), result.by_slot(block)

@@ -1,7 +1,7 @@
 """`sample`: checks the arguments, runs the plan and reports its warnings."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
 from jaxbayes.ppl._arguments import Data, numbers_in
 from jaxbayes.ppl._devices import runs_a_model
+from jaxbayes.ppl._keywords import NOT_GIVEN
 from jaxbayes.ppl._options import read_birth
 from jaxbayes.ppl.fit._fit import ModelFit
 from jaxbayes.ppl.moves._custom import Move, read_moves
@@ -21,6 +22,7 @@ from jaxbayes.ppl.sampling._model import Inputs, Model, read_model
 from jaxbayes.ppl.sampling._pure import sample_purely
 from jaxbayes.ppl.sampling._rounds import run_rounds
 from jaxbayes.ppl.sampling._settings import DRAWS, read_settings
+from jaxbayes.ppl.sampling._start_from import claim_start, prepare_starts, read_starts
 from jaxbayes.ppl.sampling._strategy import choose_sampler
 from jaxbayes.ppl.sampling._survey import first_kernel, prepare
 from jaxbayes.runtime._fitting import fitting
@@ -45,6 +47,7 @@ def sample(
     others: str = "auto",
     birth: Mapping[str, dist.Distribution] | None = None,
     moves: Sequence[Move] = (),
+    start: ModelFit | None = NOT_GIVEN,
     progress: bool | None = None,
     **kwargs: Any,
 ) -> ModelFit:
@@ -70,6 +73,8 @@ def sample(
             walks if they hold at most three numbers, or if the model has no usable gradient.
         birth: Distributions that propose these sites of a new feature, in place of their priors.
         moves: Metropolis-Hastings proposals of your own, each of which is tried once a sweep.
+        start: A fit of the same model, as from `anneal`, at whose draws the chains start. The
+            warm-up then does not anneal. Anything but a fit goes to the model as its own keyword.
         progress: Show progress bars on standard error. None shows them on a terminal.
 
     Raises:
@@ -82,15 +87,18 @@ def sample(
     least = DRAWS if draws is None else draws
     counts = {"chains": chains, "draws": least, "warmup": warmup, "thin": thin}
     settings = read_settings(seed, strategy, others, temperatures=temperatures, **counts)
+    start, kwargs = claim_start(model, start, kwargs)
     read, data = read_model(model, args, kwargs, read_birth(birth), read_moves(moves))
+    starts = None if start is None else read_starts(start, read, data)
+    settings = replace(settings, anneals=start is None or temperatures > 1)
     kernel = first_kernel(read, data, others)
-    if is_transformed(read, data, seed):
+    if is_transformed(read, data, seed) or is_traced(starts):
         if thin is None or checkpoint is not None:
             raise InputError(
                 "Under jit or vmap, `sample` runs one round of fixed length and saves nothing. "
                 "Give `thin`, such as thin=1, and no `checkpoint`."
             )
-        return ModelFit(sample_purely(kernel, data, settings), model)
+        return ModelFit(sample_purely(kernel, data, settings, starts), model)
     position_bytes = sum(a.nbytes for a in read.layout.blank.values())
     check_memory(
         settings.chains * settings.draws * position_bytes,
@@ -98,11 +106,14 @@ def sample(
         "Lower `draws` or `chains`.",
     )
     options = asdict(settings) | {"moves": len(moves)}
-    with fitting("sample", numbers_in(args, kwargs), options, checkpoint, "draws"):
+    given = [*numbers_in(args, kwargs), *(starts or {}).values()]
+    with fitting("sample", given, options, checkpoint, "draws", {"anneals": True}):
         if not all_agree([read.program.digest, read.sites]):
             raise InputError("The processes have different models. Give all the same.")
         check_same_model(read, Inputs(data, {}))
         prepared = prepare(kernel, data, settings.seed)
+        if starts is not None:
+            prepared = prepare_starts(prepared, starts)
         sampler, rounds = choose_sampler(prepared.kernel, settings)
         result = run_plan(run_rounds(sampler, rounds, prepared, settings, progress, draws is None))
     fit = ModelFit(result, model)

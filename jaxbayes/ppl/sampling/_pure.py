@@ -17,6 +17,7 @@ from jaxbayes.ppl.sampling._collect import collect
 from jaxbayes.ppl.sampling._model import Inputs, Kernel
 from jaxbayes.ppl.sampling._samplers import Problem, warmup_of
 from jaxbayes.ppl.sampling._settings import Settings
+from jaxbayes.ppl.sampling._start_from import IMPOSSIBLE, Starts, with_starts
 from jaxbayes.ppl.sampling._strategy import choose_sampler
 from jaxbayes.ppl.sampling._survey import Prepared, Survey, prepare, survey
 from jaxbayes.ppl.target._checks import Findings
@@ -24,7 +25,7 @@ from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 
 
-def sample_purely(kernel: Kernel, data: Data, settings: Settings) -> Result:
+def sample_purely(kernel: Kernel, data: Data, settings: Settings, starts: Starts | None) -> Result:
     """The draws are those that the runner gives, up to rounding.
 
     Traced data cannot be checked beforehand, so what would be an error becomes a flag.
@@ -36,9 +37,13 @@ def sample_purely(kernel: Kernel, data: Data, settings: Settings) -> Result:
     rows = -(-settings.draws // sampler.subchains)
 
     @jax.jit
-    def run(data: Data, seed: Array) -> Result:
+    def run(data: Data, seed: Array, starts: Starts | None) -> Result:
         found = survey(kernel, findings.probed_rounds, data, seed)
-        prepared = Prepared(kernel, Inputs(data, found.plain_priors), found, findings)
+        inputs, flags = Inputs(data, found.plain_priors), failed_checks(found)
+        if starts is not None:
+            found, possible = with_starts(kernel.model, inputs, found, starts)
+            flags[IMPOSSIBLE] = ~possible
+        prepared = Prepared(kernel, inputs, found, findings)
         problem = Problem(prepared.inputs, warmup_of(lengths, 0))
 
         def run_chain(number: Array) -> Any:
@@ -56,9 +61,9 @@ def sample_purely(kernel: Kernel, data: Data, settings: Settings) -> Result:
         each_state = (jax.tree.map(itemgetter(i), states) for i in range(settings.chains))
         record |= sampler.record(draws, each_state)
         result = collect(sampler, prepared, draws, settings.draws, record)
-        return replace(result, flags=failed_checks(found))
+        return replace(result, flags=flags)
 
-    return run(data, jnp.asarray(settings.seed, "uint32"))
+    return run(data, jnp.asarray(settings.seed, "uint32"), starts)
 
 
 def draws_of_chain(
@@ -80,9 +85,9 @@ def draws_of_chain(
     return lax.scan(take_draw, state, jnp.arange(draws))
 
 
-def failed_checks(found: Survey) -> dict[str, ArrayLike]:
+def failed_checks(found: Survey, function: str = "sample") -> dict[str, ArrayLike]:
     """Messages, and whether each holds."""
-    cure = "Call `sample` on this data set alone, outside jit and vmap."
+    cure = f"Call `{function}` on this data set alone, outside jit and vmap."
     probed = found.probed
     flags = {f"The density was 0 or NaN at every start. {cure}": ~probed["possible"].any()}
     for name, changes in probed["changes"].items():

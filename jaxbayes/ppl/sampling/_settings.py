@@ -32,7 +32,11 @@ ROUNDS = (1, 4, 16)
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that a checkpoint records. None leaves a length to the strategy."""
+    """The options that a checkpoint records. None leaves a length to the strategy.
+
+    A warm-up `anneals` unless the chains were given their starts, which it would forget. With
+    several temperatures that part of it tunes the ladder, and is always run.
+    """
 
     chains: int
     seed: Any
@@ -42,10 +46,13 @@ class Settings:
     thin: int | None
     others: str
     temperatures: int = 1
+    anneals: bool = True
 
     def rounds(self, first: Lengths) -> list[Lengths]:
         """Those that may be run. With `thin` given there is only one."""
         warmup = first.warmup if self.warmup is None else self.warmup
+        if not self.anneals:
+            first = first._replace(annealed_share=0)
         if self.thin is not None:
             return [first._replace(warmup=warmup, thin=self.thin)]
         multiples = *ROUNDS, *(ROUNDS[-1] * 4**n for n in range(1, first.longer_rounds + 1))
@@ -62,15 +69,20 @@ def read_settings(seed: Any, strategy: str, others: str, **counts: Any) -> Setti
             counts[name] = int(counts[name])
     if counts["temperatures"] > 1 and strategy == "wide":
         raise InputError("`temperatures` needs long chains, so strategy cannot be 'wide'.")
+    settings = Settings(seed=read_seed(seed), strategy=strategy, others=others, **counts)
+    sweeps = sum(r.warmup + settings.draws * r.thin for r in settings.rounds(FIRST_DEEP_ROUND))
+    check_integer("warmup + draws x thin", sweeps, 0)
+    return settings
+
+
+def read_seed(seed: Any) -> Any:
+    """A plain integer, or else a traced one."""
     if not is_traced(seed):
         seed = seed.item() if _is_whole_scalar(seed) else seed
         check_seed(seed)
     elif not _is_whole_scalar(seed):
         raise InputError(f"seed must be one whole number, and not a key; got {seed!r}.")
-    settings = Settings(seed=seed, strategy=strategy, others=others, **counts)
-    sweeps = sum(r.warmup + settings.draws * r.thin for r in settings.rounds(FIRST_DEEP_ROUND))
-    check_integer("warmup + draws x thin", sweeps, 0)
-    return settings
+    return seed
 
 
 def _is_whole_scalar(value: Any) -> bool:

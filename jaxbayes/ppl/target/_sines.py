@@ -21,10 +21,15 @@ _PARTS_OF_PI = _HEAD, _MIDDLE, math.pi - _HEAD - _MIDDLE
 _TAYLOR = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6, 0, -1)]
 
 
-def faster_sines() -> dict[str, Callable[[Array], Array]]:
-    """By the names of the primitives that they replace. Empty where JAX's own are as fast."""
+def faster_sines(for_gradients: bool = False) -> dict[str, Callable[[Array], Array]]:
+    """By the names of the primitives that they replace. Empty where JAX's own are as fast.
+
+    Those `for_gradients` have each other as derivatives, which makes reverse mode much cheaper.
+    """
     if jax.__version_info__[:2] >= _FIRST_VECTORISED or not is_cpu(local_devices()):
         return {}
+    if for_gradients:
+        return {"sin": _SINE_FOR_GRADIENTS, "cos": _COSINE_FOR_GRADIENTS}
     return {"sin": sine, "cos": cosine}
 
 
@@ -42,6 +47,16 @@ def cosine(angle: Array) -> Array:
         return jnp.cos(angle)
     turns = jnp.floor(angle / math.pi)
     return -_sign(turns) * _sine_beyond(angle, turns + 0.5)
+
+
+def _with_derivative(function: Callable[..., Array], derivative: Callable[..., Array]) -> Callable:
+    custom = jax.custom_jvp(function)
+    custom.defjvps(lambda tangent, _, angle: tangent * derivative(angle))
+    return jax.jit(custom)
+
+
+_SINE_FOR_GRADIENTS = _with_derivative(sine, cosine)
+_COSINE_FOR_GRADIENTS = _with_derivative(cosine, lambda angle: -sine(angle))
 
 
 def _sign(turns: Array) -> Array:

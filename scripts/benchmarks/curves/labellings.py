@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from numpyro.infer import Predictive
 from scipy import special, stats
 
-from jaxbayes.families._curve import curve
+from jaxbayes.families import curve
 from jaxbayes.models.curves._prior import Prior
 from jaxbayes.models.curves._traced_prior import even_prior
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary

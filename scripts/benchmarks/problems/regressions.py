@@ -1,6 +1,12 @@
-"""Simulated regressions whose true columns are known."""
+"""Simulated regressions whose true columns are known, and their models in NumPyro."""
 
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import special
+
+import jaxbayes as jb
 
 # (columns, correlation) of the four settings of the SVI-S paper, all with 50 rows.
 SETTINGS = [(100, 0.3), (100, 0.6), (200, 0.3), (200, 0.6)]
@@ -17,3 +23,34 @@ def simulate(
     sizes = rng.uniform(1, 10, true) * rng.choice([-1, 1], true)
     coefficients[rng.choice(columns, true, replace=False)] = sizes
     return x, x @ coefficients + noise * rng.normal(size=rows), coefficients
+
+
+def model(x: jax.Array, y: jax.Array | None = None) -> None:
+    """With a block for the columns that are in."""
+    _observe(x @ jb.spike_and_slab("beta", x.shape[1], slab=dist.Normal(0, 5)), y)
+
+
+def plain_model(x: jax.Array, y: jax.Array | None = None) -> None:
+    """In plain NumPyro, with a coin for each column."""
+    with numpyro.plate("columns", x.shape[1]):
+        included = numpyro.sample("included", dist.Bernoulli(0.1))
+        slab = numpyro.sample("slab", dist.Normal(0, 5))
+    _observe(x @ numpyro.deterministic("beta", included * slab), y)
+
+
+def simulate_logistic(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """300 rows and 30 columns with a correlation of 0.3, of which four have effects of 1 to 2."""
+    x, _, sizes = simulate(30, 0.3, seed, rows=300, true=4)
+    coefficients = np.sign(sizes) * (1 + (np.abs(sizes) - 1) / 9)
+    chances = special.expit(x @ coefficients)
+    return x, np.random.default_rng([seed, 1]).binomial(1, chances), coefficients
+
+
+def logistic_model(x: jax.Array, y: jax.Array | None = None) -> None:
+    coefficients = jb.spike_and_slab("beta", x.shape[1], slab=dist.Normal(0, 2))
+    intercept = numpyro.sample("intercept", dist.Normal(0, 2))
+    numpyro.sample("y", dist.Bernoulli(logits=intercept + x @ coefficients), obs=y)
+
+
+def _observe(mean: jax.Array, y: jax.Array | None) -> None:
+    numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal(5))), obs=y)

@@ -16,9 +16,9 @@ FREQUENCIES = np.array(
 AMPLITUDES = np.array([3, 0.5, 2, 1, 0.3, 1.5, 0.4, 0.8, 2.5, 0.35])
 
 
-def simulate(loudness: float = 1) -> tuple[np.ndarray, np.ndarray]:
+def simulate(loudness: float = 1, seed: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Times centred on 0, and the sources, scaled by `loudness`, in noise of sd 1."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     t = np.arange(ROWS) - (ROWS - 1) / 2
     phases = rng.uniform(0, 2 * np.pi, len(FREQUENCIES))
     waves = np.cos(2 * np.pi * FREQUENCIES * t[:, None] + phases)

@@ -13,6 +13,10 @@ from jaxbayes.ppl.fit._result import FAMILY, Result
 from jaxbayes.ppl.fit._verdict import MAX_FEATURE_R_HAT, traces_of
 
 _ROWS_SHOWN, _NUMBERS_SHOWN, _COUNTS_SHOWN, _LEAST_PROBABILITY = 20, 3, 10, 0.2
+_RESTARTS_IN_WORDS = (
+    "The draws are from the restarts whose ELBO, a lower bound on the log evidence, is near the "
+    "best. At least two must be. They only approximate the posterior, and tend to be too sure."
+)
 
 
 class Findings(NamedTuple):
@@ -26,8 +30,14 @@ class Findings(NamedTuple):
 class ModelSummary(Summary):
     """Each block's count and catalogue, the other sites, and the run."""
 
+    @property
+    def _is_variational(self) -> bool:
+        return "elbo" in self["run"]
+
     def _title(self) -> str:
         chains, draws = self["settings"]["chains"], self["settings"]["draws"]
+        if self._is_variational:
+            return f"Variational fit: {chains} restart{'s' * (chains > 1)} of {draws} draws"
         return f"Model fit: {chains} chain{'s' * (chains > 1)} of {draws} draws"
 
     def _findings(self) -> list[Part]:
@@ -39,7 +49,8 @@ class ModelSummary(Summary):
         ]
         some = f", the first {len(rows)} of {len(sites)}" * (len(sites) > len(rows))
         header = ["", "mean (90% interval)", "R-hat", "ESS"]
-        parts.append(Listing(f"Counts, log-likelihood and outer sites{some}", [header, *rows], [0]))
+        table = [row[:2] if self._is_variational else row for row in [header, *rows]]
+        parts.append(Listing(f"Counts, log-likelihood and outer sites{some}", table, [0]))
         if (evidence := self["run"].get("log_evidence")) is not None:
             error = _number(self["run"].get("log_evidence_error"), ".2g")
             parts.append(f"Log evidence {evidence:.2f}, with a standard error of {error}.")
@@ -54,6 +65,8 @@ class ModelSummary(Summary):
         return [f"Run: {', '.join(words)}."] if words else []
 
     def _meanings(self) -> list[str]:
+        if self._is_variational:
+            return [_RESTARTS_IN_WORDS]
         features = (
             "The chains are also compared by how many features they hold in each region of a "
             f"block's values. The largest of those R-hats may be up to {MAX_FEATURE_R_HAT}."

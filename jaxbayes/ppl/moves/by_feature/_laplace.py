@@ -67,7 +67,7 @@ def laplace(
             gradient += (slope * force.ravel()).sum(-1)
             precision += (slope[:, None] * slope * weights).sum(-1)
         precision *= 1 + _RIDGE * identity
-        root = _inverse_root(precision)
+        root = inverse_root(precision)
         shift = (root * (root * gradient[:, None]).sum(0)).sum(1)
         shift /= jnp.maximum(jnp.abs(shift / spreads).max() / _LONGEST_STEP, 1)
         return Gaussian(old.mean + shift, precision, root)
@@ -75,7 +75,7 @@ def laplace(
     return lax.fori_loop(0, STEPS, step, Gaussian(start, identity, identity))
 
 
-def _inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """By elimination, since LAPACK would break up the loop, and a batched call can hang."""
     indices = jnp.arange(len(precision))
 

@@ -1,0 +1,1 @@
+"""`anneal` and `structured_vi`: Gaussian factors for continuous sites, given the discrete."""

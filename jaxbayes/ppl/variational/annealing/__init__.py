@@ -1,0 +1,1 @@
+"""Simulated annealing over births, deaths and replacements (Lee, chapter 3)."""

@@ -1,0 +1,1 @@
+"""Structured variational inference, with the discrete sites held as SMC particles."""
