@@ -1,6 +1,7 @@
 """`structured_vi` against exact evidence and enumeration."""
 
 import itertools
+import warnings
 
 import conjugate
 import jax
@@ -101,9 +102,12 @@ def test_slots_that_are_alike_and_have_discrete_sites_stay_below_their_evidence(
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [regressions.model, regressions.plain_model])
 def test_it_finds_ten_columns_of_a_hundred_from_fifty_rows(model):
+    """A fit may rightly warn of a hard data set. Its mistakes count all the same."""
     mistakes = []
-    for seed in range(6):
+    for seed in range(20):
         x, y, coefficients = regressions.simulate(100, 0.3, seed)
-        found = (jb.structured_vi(model, x, y).samples["beta"] != 0).mean((0, 1)) > 0.5
+        with warnings.catch_warnings(action="ignore", category=jb.FitWarning):
+            fit = jb.structured_vi(model, x, y)
+        found = (fit.samples["beta"] != 0).mean((0, 1)) > 0.5
         mistakes.append((found != (coefficients != 0)).sum())
     assert np.mean(mistakes) <= 0.5
