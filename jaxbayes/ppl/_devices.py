@@ -37,7 +37,7 @@ def in_users_program(program: ProgramSummary, data: Any) -> bool:
     return traced or not jax.sharding.get_abstract_mesh().empty
 
 
-def check_processes_agree(program: ProgramSummary) -> None:
-    """Those of a cluster must all have one model."""
-    if not all_agree(program.digest):
+def check_processes_agree(program: ProgramSummary, sites: str = "") -> None:
+    """Those of a cluster must all have one model, with the same `sites` if those are known."""
+    if not all_agree([program.digest, sites]):
         raise InputError("The processes have different models. Give all the same.")

@@ -12,7 +12,7 @@ from jaxbayes._errors import InputError, warn
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
 from jaxbayes.ppl._arguments import Data, numbers_in
-from jaxbayes.ppl._devices import runs_a_model
+from jaxbayes.ppl._devices import check_processes_agree, runs_a_model
 from jaxbayes.ppl._keywords import NOT_GIVEN
 from jaxbayes.ppl._options import read_birth
 from jaxbayes.ppl.fit._fit import ModelFit
@@ -28,7 +28,6 @@ from jaxbayes.ppl.sampling._survey import first_kernel, prepare
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime._plans import run_plan
-from jaxbayes.runtime.placement._cluster import all_agree
 
 
 @runs_a_model("Lower `chains` or the capacity of a block, or give fewer data.")
@@ -108,8 +107,7 @@ def sample(
     options = asdict(settings) | {"moves": len(moves)}
     given = [*numbers_in(args, kwargs), *(starts or {}).values()]
     with fitting("sample", given, options, checkpoint, "draws", {"anneals": True}):
-        if not all_agree([read.program.digest, read.sites]):
-            raise InputError("The processes have different models. Give all the same.")
+        check_processes_agree(read.program, read.sites)
         check_same_model(read, Inputs(data, {}))
         prepared = prepare(kernel, data, settings.seed)
         if starts is not None:

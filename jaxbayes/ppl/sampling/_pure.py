@@ -30,9 +30,7 @@ def sample_purely(kernel: Kernel, data: Data, settings: Settings, starts: Starts
 
     Traced data cannot be checked beforehand, so what would be an error becomes a flag.
     """
-    findings = Findings()
-    if not (is_traced(data) or kernel.model.program.closes_over_tracers):
-        kernel, _, _, findings = prepare(kernel, data, 0)
+    kernel, findings = check_unless_traced(kernel, data)
     sampler, (lengths,) = choose_sampler(kernel, settings)
     rows = -(-settings.draws // sampler.subchains)
 
@@ -64,6 +62,14 @@ def sample_purely(kernel: Kernel, data: Data, settings: Settings, starts: Starts
         return replace(result, flags=flags)
 
     return run(data, jnp.asarray(settings.seed, "uint32"), starts)
+
+
+def check_unless_traced(kernel: Kernel, data: Data) -> tuple[Kernel, Findings]:
+    """The kernel that suits the model, and what its checks found. Traced data allow no checks."""
+    if is_traced(data) or kernel.model.program.closes_over_tracers:
+        return kernel, Findings()
+    prepared = prepare(kernel, data, 0)
+    return prepared.kernel, prepared.findings
 
 
 def draws_of_chain(

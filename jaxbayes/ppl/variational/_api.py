@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
 
-from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer, warn
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
 from jaxbayes.ppl._arguments import Data, numbers_in
-from jaxbayes.ppl._devices import runs_a_model
+from jaxbayes.ppl._devices import check_processes_agree, runs_a_model
 from jaxbayes.ppl._keywords import refuse_checkpoint
 from jaxbayes.ppl._options import read_birth
 from jaxbayes.ppl.fit._fit import ModelFit
@@ -23,10 +22,9 @@ from jaxbayes.ppl.fit._result import Result
 from jaxbayes.ppl.sampling._api import is_transformed
 from jaxbayes.ppl.sampling._fingerprint import check_same_model
 from jaxbayes.ppl.sampling._model import Inputs, Kernel, read_model
-from jaxbayes.ppl.sampling._pure import failed_checks
+from jaxbayes.ppl.sampling._pure import check_unless_traced, failed_checks
 from jaxbayes.ppl.sampling._settings import read_seed
 from jaxbayes.ppl.sampling._survey import Prepared, first_kernel, prepare, survey
-from jaxbayes.ppl.target._checks import Findings
 from jaxbayes.ppl.variational._collect import ALONE, FAILED, FULL, JUMPS, collect
 from jaxbayes.ppl.variational._method import Method, Problem
 from jaxbayes.ppl.variational._run import loop_restarts, run_restarts
@@ -35,7 +33,6 @@ from jaxbayes.ppl.variational.structured._inference import Structured
 from jaxbayes.runtime._fitting import fitting
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime._plans import Plan, run_plan
-from jaxbayes.runtime.placement._cluster import all_agree
 
 ANNEAL_STEPS, STRUCTURED_STEPS = 40, 60
 # A feature takes a birth, and as a rule one or two other moves before the next is found.
@@ -187,8 +184,7 @@ def _fit(
     options |= {"restarts": request.restarts, "seed": request.seed, "draws": request.draws}
     options |= {"steps": None if request.may_lengthen else request.steps}
     with fitting(request.name, numbers_in(args, kwargs), options, checkpoint):
-        if not all_agree([read.program.digest, read.sites]):
-            raise InputError("The processes have different models. Give all the same.")
+        check_processes_agree(read.program, read.sites)
         check_same_model(read, Inputs(data, {}))
         result = run_plan(_search(request, prepare(kernel, data, request.seed), progress))
     if result.flags[FAILED]:
@@ -220,9 +216,7 @@ def _search(request: Request, prepared: Prepared, progress: bool | None) -> Plan
 
 def _fit_purely(request: Request, kernel: Kernel, data: Data) -> Result:
     """Traced data cannot be checked beforehand, so what would be an error becomes a flag."""
-    findings = Findings()
-    if not (is_traced(data) or kernel.model.program.closes_over_tracers):
-        kernel, _, _, findings = prepare(kernel, data, 0)
+    kernel, findings = check_unless_traced(kernel, data)
     method = request.method(kernel, (), request.steps)
 
     @jax.jit
