@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxbayes._errors import InputError
-from jaxbayes.io._archive import PathLike, damaged, read_archive
+from jaxbayes.io._archive import PathLike, open_archive
 from jaxbayes.models.changes import _storage as changes
 from jaxbayes.models.changes._fit import ChangesFit
 from jaxbayes.models.changes._result import FAMILY as CHANGES
@@ -25,6 +27,15 @@ from jaxbayes.ppl.fit import _storage as models
 from jaxbayes.ppl.fit._fit import ModelFit
 from jaxbayes.ppl.fit._result import FAMILY as MODEL
 
+_STORAGES = {
+    CHANGES: changes,
+    CURVES: curves,
+    DECONVOLUTION: deconvolution,
+    DENSITY: density,
+    MODEL: models,
+    SELECTION: selection,
+}
+
 
 def load(
     path: PathLike, *, kernels: Sequence[Kernel] = (), model: Callable[..., Any] | None = None
@@ -40,7 +51,26 @@ def load(
         raise InputError(f"model must be a NumPyro model, which is a function; got {model!r}.")
     if not isinstance(kernels, Sequence) or not all(isinstance(k, Kernel) for k in kernels):
         raise InputError(f"kernels must be a list of jaxbayes.Kernel; got {kernels!r}.")
-    header, arrays = read_archive(path)
+    with open_archive(path) as archive:
+        if not isinstance(family := archive.header.get("family"), str):
+            raise ValueError("its header names no family")
+        if family not in _STORAGES:
+            raise InputError(
+                f"{path} holds a fit of the family {family!r:.80}, which this jaxbayes does not "
+                "have. Upgrade jaxbayes to open it."
+            )
+        if model is not None and family != MODEL:
+            raise InputError(f"{path} holds a fit of the family {family!r}, which takes no model.")
+        _STORAGES[family].check(archive)
+        return _unpack(archive.header, archive.read(), kernels, model)
+
+
+def _unpack(
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    kernels: Sequence[Kernel],
+    model: Callable[..., Any] | None,
+) -> Any:
     families: dict[str, Callable[[], Any]] = {
         CHANGES: lambda: ChangesFit(changes.unpack(header, arrays)),
         CURVES: lambda: CurveFit(curves.unpack(header, arrays, kernels)),
@@ -49,16 +79,4 @@ def load(
         MODEL: lambda: ModelFit(models.unpack(header, arrays), model, models.command_in(header)),
         SELECTION: lambda: SelectionFit(selection.unpack(header, arrays)),
     }
-    if (family := str(header.get("family"))) not in families:
-        raise InputError(
-            f"{path} holds a fit of the family {family!r}, which this jaxbayes does not have. "
-            "Upgrade jaxbayes to open it."
-        )
-    if model is not None and family != MODEL:
-        raise InputError(f"{path} holds a fit of the family {family!r}, which takes no model.")
-    try:
-        return families[family]()
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
+    return families[header["family"]]()

@@ -5,6 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxbayes.io._archive import Archive
+from jaxbayes.io._forms import (
+    check_all_known,
+    check_arrays,
+    check_filled,
+    check_header,
+    check_indices,
+    form_of,
+)
 from jaxbayes.io._labels import pack_labels, unpack_labels
 from jaxbayes.models.deconvolution._constrained import constrained, mixtures_of
 from jaxbayes.models.deconvolution._density import Mixtures, Tabulated
@@ -14,6 +23,29 @@ from jaxbayes.models.deconvolution._settings import Settings
 from jaxbayes.models.deconvolution.data._input import Measurements
 
 _FACTS = "origin", "scale", "error_estimated", "record"
+_ERRORS = {"gaussian", "laplace", "unknown"}
+_FIGURES = "elbo", "r_hat", "ess", "acceptance", "band_acceptance", "divergent", "share_error"
+_HEADER = {
+    "y_label": str,
+    "rows_dropped": int,
+    "subjects": {"name": str | None, "text?": list, "in_utc?": bool},
+    "error_kind": _ERRORS,
+    "settings": form_of(Settings) | {"error": _ERRORS, "support?": {"real", "positive"}},
+    "origin": float,
+    "scale": float,
+    "error_estimated": bool,
+    "record": {f"{name}?": float for name in _FIGURES},
+    "doubts": [str],
+}
+# A record that has one of these figures also has the other.
+_PAIRED_FIGURES = {"r_hat": "ess", "divergent": "acceptance"}
+_ARRAYS = {
+    "data/y": "float rows",
+    "data/counts": "int subjects",
+    "data/left_out?": "int left_out",
+    "error/knots": "float knots",
+    "error/log_factors": "float error_chains error_draws knots",
+}
 
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -41,22 +73,46 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays | name_arrays
 
 
+def check(archive: Archive) -> None:
+    """Raise a `ValueError` unless the header and the arrays' layouts are those of a fit."""
+    header, layouts = archive.header, archive.layouts
+    check_header(header, _HEADER)
+    record, names = header["record"], header["subjects"].get("text")
+    check_header(record, {b: float for a, b in _PAIRED_FIGURES.items() if a in record}, "record")
+    if header["scale"] <= 0 or not set(map(type, names or ())) <= {str, int}:
+        raise ValueError("its scale or its subjects are malformed")
+    one_sd = "data/sd" in layouts and not layouts["data/sd"].shape
+    forms = _ARRAYS | {"data/sd": "float" if one_sd else "float rows"}
+    forms |= {"subjects": "any subjects"} if names is None else {}
+    if "density/grid" in layouts:
+        forms |= {f"density/{name}": "float points" for name in Tabulated._fields}
+    mixtures = {
+        "density": "density/grid" not in layouts,
+        "bands": "band_acceptance" in record or any(n.startswith("bands/") for n in layouts),
+        "error/shape": header["error_kind"] == "unknown",
+    }
+    for group in filter(mixtures.get, mixtures):
+        form = f"float {group}_chains {group}_draws {group}_components"
+        forms |= {f"{group}/{name}": form for name in Mixtures._fields}
+    sizes = check_arrays(layouts, forms)
+    check_filled(sizes, *(axis for axis in sizes if axis != "left_out"))
+    check_all_known(header, layouts, forms)
+    archive.check_expansion()
+
+
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
 
     def read(kind: Any, group: str) -> Any:
-        parts = [arrays[f"{group}/{name}"] for name in kind._fields]
-        _require({part.shape for part in parts} == {parts[0].shape})
-        _require(parts[0].ndim == (3 if kind is Mixtures else 1))
-        return kind(*parts)
+        return kind(*(arrays[f"{group}/{name}"] for name in kind._fields))
 
     y, sd, counts = (arrays[f"data/{name}"] for name in ("y", "sd", "counts"))
     names = unpack_labels("subjects", header["subjects"], arrays)
     knots, log_factors = arrays["error/knots"], arrays["error/log_factors"]
-    _require(y.shape == (counts.sum(),) and sd.shape in ((), y.shape) and len(names) == len(counts))
-    _require(log_factors.shape[2:] == knots.shape)
+    if counts.sum() != len(y) or counts.min() < 1 or len(names) != len(counts):
+        raise ValueError("its arrays do not agree in size")
     left_out = arrays.get("data/left_out", np.zeros(0, int))
-    _require(left_out.dtype.kind == "i" and bool(((left_out >= 0) & (left_out < len(y))).all()))
+    check_indices("data/left_out", left_out, len(y))
     shape = read(Mixtures, "error/shape") if header["error_kind"] == "unknown" else None
     settings = Settings(**header["settings"])
     constraints = settings.constraints(header["origin"], header["scale"])
@@ -72,8 +128,3 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         bands=bands,
         **{name: header[name] for name in _FACTS},
     )
-
-
-def _require(holds: bool) -> None:
-    if not holds:
-        raise ValueError("its arrays do not agree in size")

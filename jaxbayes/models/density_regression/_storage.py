@@ -5,6 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxbayes.io._archive import Archive
+from jaxbayes.io._forms import (
+    ENCODING,
+    check_all_known,
+    check_arrays,
+    check_encoding,
+    check_filled,
+    check_header,
+    form_of,
+)
 from jaxbayes.io._predictors import Encoding
 from jaxbayes.models.density_regression._data import Scaling
 from jaxbayes.models.density_regression._predictive import Experts
@@ -14,6 +24,27 @@ from jaxbayes.models.density_regression._support import IDENTITY, SUPPORTS, Link
 
 _ARRAYS = "weights", "ridges", "x", "y"
 _FACTS = "y_label", "rows", "rows_dropped", "record"
+_HEADER = {
+    **ENCODING,
+    "settings": form_of(Settings) | {"support?": set(SUPPORTS)},
+    "y_label": str,
+    "rows": int,
+    "rows_dropped": int,
+    "record": {"elbo": float, "most_tried": int},
+    "doubts": [str],
+    "link?": {"shift": float, "knee": float},
+}
+_FORMS = {
+    "weights": "float fits",
+    "ridges": "float two terms",
+    "x": "float rows columns",
+    "y": "float rows",
+    "origins": "float columns_and_y",
+    "scales": "float columns_and_y",
+}
+_AXES_OF_AN_EXPERT = dict(
+    zip(Experts._fields, ["terms", "terms", "terms terms", "", ""], strict=True)
+)
 
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -37,6 +68,28 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays | result.scaling._asdict()
 
 
+def check(archive: Archive) -> None:
+    """Raise a `ValueError` unless the header and the arrays' layouts are those of a fit."""
+    header, layouts = archive.header, archive.layouts
+    check_header(header, _HEADER)
+    if ("link" in header) == (header["settings"].get("support", "real") == "real"):
+        raise ValueError("its support does not agree with its link")
+    columns = check_encoding(header)
+    sizes = check_arrays(layouts, _FORMS, two=2, columns=columns, columns_and_y=columns + 1)
+    # A file that claims more fits than it has arrays fails at the first that it lacks.
+    numbers = range(min(sizes["fits"], len(layouts)))
+    forms = {
+        f"fits/{number}/{name}": f"float experts_{number} {axes}"
+        for number in numbers
+        for name, axes in _AXES_OF_AN_EXPERT.items()
+    }
+    sizes = check_arrays(layouts, forms, **sizes)
+    check_filled(sizes, "fits", "rows", *(f"experts_{number}" for number in numbers))
+    check_all_known(header, layouts, _FORMS | forms)
+    # The indicators of text with many levels are nearly all 0.
+    archive.check_expansion(repetitive=["x"])
+
+
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
     fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
@@ -53,13 +106,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         warnings=header["doubts"],
         **(fields | {name: header[name] for name in _FACTS}),
     )
-    columns, width = len(result.encoding.names), len(result.scaling.used) + 1
-    expected: list[tuple[np.ndarray, tuple]] = [(a, (columns + 1,)) for a in result.scaling]
-    expected += [(result.x, (len(result.y), columns)), (result.ridges, (2, width))]
-    for fit in result.fits:
-        shapes = [(len(fit.rates), *[width] * axes) for axes in (1, 1, 2, 0, 0)]
-        expected += zip(fit, shapes, strict=True)
-    if not result.fits or any(values.shape != shape for values, shape in expected):
+    if result.ridges.shape[1] != len(result.scaling.used) + 1:
         raise ValueError("its arrays do not agree in size")
     return result
 
@@ -68,6 +115,6 @@ def _link(support: str, header: dict[str, Any]) -> Link:
     if support == "real":
         return IDENTITY
     link = Link(support, float(header["link"]["shift"]), float(header["link"]["knee"]))
-    if support not in SUPPORTS or not (link.shift >= 0 and link.knee > 0):
+    if not (link.shift >= 0 and link.knee > 0):
         raise ValueError("its support is not known")
     return link

@@ -6,7 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxbayes.io._predictors import Encoding
+from jaxbayes.io._archive import Archive
+from jaxbayes.io._forms import (
+    ENCODING,
+    check_all_known,
+    check_arrays,
+    check_encoding,
+    check_filled,
+    check_header,
+    check_indices,
+    form_of,
+)
+from jaxbayes.io._predictors import Encoding, Name
 from jaxbayes.models.selection._likelihoods import LIKELIHOODS
 from jaxbayes.models.selection._posterior import Posterior
 from jaxbayes.models.selection._result import FAMILY, Result
@@ -20,6 +31,34 @@ _OPTIONAL_FACTS, _OPTIONAL_FIELDS = (
     ("outcomes", "total_weight", "from_summaries"),
     ("leads", "dispersion"),
 )
+_HEADER = {
+    **ENCODING,
+    "settings": form_of(Settings) | {"likelihood?": set(LIKELIHOODS)},
+    "levels?": {"together", "apart"},
+    "y_label": str,
+    "rows": int,
+    "rows_dropped": int,
+    "set_aside": list[Name],
+    "record": {"models?": int, "sweeps?": int, "standard_error?": float, "gap?": float},
+    "outcomes?": list,
+    "total_weight?": float,
+    "from_summaries?": bool,
+    "doubts": [str],
+}
+_ARRAYS = {
+    "inclusion": "float columns",
+    "means": "float columns",
+    "leads?": "int columns",
+    "level": "float chains draws",
+    "sigma": "float chains draws",
+    "dispersion?": "float chains draws",
+    "forced": "int forced",
+    "grouped": "int grouped",
+    "correlations": "float grouped grouped",
+    "coefficients/data": "float entries",
+    "coefficients/indices": "int entries",
+    "coefficients/indptr": "int ends",
+}
 
 
 def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -43,6 +82,25 @@ def pack(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays
 
 
+def check(archive: Archive) -> None:
+    """Raise a `ValueError` unless the header and the arrays' layouts are those of a fit."""
+    header, layouts = archive.header, archive.layouts
+    check_header(header, _HEADER)
+    record, likelihood = header["record"], header["settings"].get("likelihood")
+    if "models" not in record:
+        check_header(
+            record, {"sweeps": int} | ({"gap": float} if "standard_error" in record else {})
+        )
+    if likelihood == "bernoulli" and len(header.get("outcomes", ())) != 2:
+        raise ValueError("its outcomes are missing")
+    if (likelihood == "negative-binomial") != ("dispersion" in layouts):
+        raise ValueError("its dispersion is missing, or of another likelihood")
+    sizes = check_arrays(layouts, _ARRAYS, columns=check_encoding(header))
+    check_filled(sizes, "columns", "chains", "draws")
+    check_all_known(header, layouts, _ARRAYS)
+    archive.check_expansion()
+
+
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     """The inverse of `pack`. Arrays that do not agree raise a `ValueError`."""
     encoding = Encoding.from_header(header)
@@ -50,24 +108,14 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     parts = tuple(arrays[f"coefficients/{part}"] for part in _SPARSE_PARTS)
     coefficients = sparse.csr_array(parts, (sigma.size, width))
     coefficients.check_format(full_check=True)
-    shapes = {
-        "inclusion": (width,),
-        "means": (width,),
-        "level": sigma.shape,
-        "correlations": 2 * arrays["grouped"].shape,
-    }
-    shapes |= {n: s for n, s in [("leads", (width,)), ("dispersion", sigma.shape)] if n in arrays}
-    columns = np.r_[arrays["grouped"], arrays["forced"]]
-    if any(arrays[name].shape != s for name, s in shapes.items()) or (columns >= width).any():
+    for name in "grouped", "forced", "leads":
+        check_indices(name, arrays.get(name, np.zeros(0)), width)
+    if coefficients.nnz != len(parts[0]):
         raise ValueError("its arrays do not agree in size")
     dense = {name: arrays[name] for name in _DENSE_FIELDS}
     dense |= {name: arrays[name] for name in _OPTIONAL_FIELDS if name in arrays}
     settings = Settings(**header["settings"], levels=header.get("levels", "apart"))
     facts = {name: header[name] for name in _FACTS}
     facts |= {name: header[name] for name in _OPTIONAL_FACTS if name in header}
-    if settings.likelihood not in LIKELIHOODS:
-        raise ValueError(f"its likelihood is {settings.likelihood!r}")
-    if settings.likelihood == "negative-binomial" and "dispersion" not in arrays:
-        raise ValueError("its dispersion is missing")
     posterior = Posterior(coefficients=coefficients, **dense)
     return Result(encoding, posterior, settings, warnings=header["doubts"], **facts)

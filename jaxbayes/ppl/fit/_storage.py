@@ -4,9 +4,38 @@ from typing import Any
 
 import numpy as np
 
+from jaxbayes.io._archive import Archive
+from jaxbayes.io._forms import (
+    check_all_known,
+    check_arrays,
+    check_filled,
+    check_header,
+)
 from jaxbayes.ppl._summary import Block
 from jaxbayes.ppl.fit._result import FAMILY, Result
 from jaxbayes.ppl.target._layout import Group, Site
+
+_BLOCK = {
+    "name": str,
+    "capacity": int,
+    "sites": [{"name": str, "axis": int, "discrete": bool}],
+    "lost": float,
+    **dict.fromkeys(["cut_off", "has_gaps", "labelled"], bool),
+}
+_HEADER = {
+    "sites": [str],
+    "outer": [str],
+    "blocks": [_BLOCK],
+    "subchains": int,
+    "settings": {"chains": int, "draws": int, "*": float | str},
+    "record": {
+        **dict.fromkeys(["log_evidence?", "log_evidence_error?", "elbo?"], float),
+        "*": float | str | bool | None,
+    },
+    "doubts": [str],
+    "engine_doubts": [str],
+    "command?": dict,
+}
 
 
 def pack(
@@ -35,11 +64,42 @@ def pack(
     }
 
 
+def check(archive: Archive) -> None:
+    """Raise a `ValueError` unless the header and the arrays' layouts are those of a fit."""
+    header, layouts = archive.header, archive.layouts
+    check_header(header, _HEADER)
+    keys = {name: f"samples/{number}" for number, name in enumerate(header["sites"])}
+    blocks = {block["name"]: block for block in header["blocks"]}
+    inner = [site["name"] for block in blocks.values() for site in block["sites"]]
+    latent = {*header["outer"], *blocks, *inner}
+    if not (
+        latent <= keys.keys() and len(keys) == len(header["sites"]) and header["subchains"] > 0
+    ):
+        raise ValueError("its header does not agree with its arrays")
+    forms = {"log_likelihood": "float chains draws", "diverging": "bool chains draws"}
+    forms |= {name: "any ..." for name in layouts if name.startswith("record/")}
+    forms |= {"record/elbos": "float restarts"} if "elbo" in header["record"] else {}
+    forms |= {
+        key: f"{'number' if n in latent else 'any'} chains draws ..." for n, key in keys.items()
+    }
+    forms |= {keys[name]: f"number chains draws slots_{i}" for i, name in enumerate(blocks)}
+    settings = header["settings"]
+    sizes = check_arrays(layouts, forms, chains=settings["chains"], draws=settings["draws"])
+    check_filled(sizes, "chains", "draws")
+    check_all_known(header, layouts, forms)
+    for name, block in blocks.items():
+        places = [(name, 0), *((site["name"], site["axis"]) for site in block["sites"])]
+        if any(layouts[keys[n]].shape[2:][axis:][:1] != (block["capacity"],) for n, axis in places):
+            raise ValueError("its arrays do not agree in size")
+    # A deterministic site may be a step function of many rows, or a constant.
+    archive.check_expansion(repetitive={keys[name] for name in keys.keys() - latent})
+
+
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     """The inverse of `pack`."""
     samples = {name: arrays[f"samples/{number}"] for number, name in enumerate(header["sites"])}
     record = {n.removeprefix("record/"): a for n, a in arrays.items() if n.startswith("record/")}
-    result = Result(
+    return Result(
         samples,
         arrays["log_likelihood"],
         arrays["diverging"],
@@ -50,17 +110,6 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         header["record"] | record,
         labelled={entry["name"]: entry["labelled"] for entry in header["blocks"]},
     )
-    shapes = {a.shape[:2] for a in samples.values()} | {result.diverging.shape}
-    slots_agree = all(
-        a.shape[:2] == (result.diverging.size, block.group.capacity)
-        for name, block in result.blocks.items()
-        for a in (result.active(name), *result.by_slot(name).values())
-    )
-    if not (shapes == {result.log_likelihood.shape} and slots_agree):
-        raise ValueError("its arrays do not agree in size")
-    if not (samples.keys() >= set(result.outer) and result.subchains >= 1):
-        raise ValueError("its header does not agree with its arrays")
-    return result
 
 
 def command_in(header: dict[str, Any]) -> dict[str, Any]:
