@@ -121,6 +121,19 @@ def test_a_failed_write_leaves_the_earlier_file(step_fit, tmp_path, monkeypatch)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+def test_the_folder_is_synced_after_the_rename_if_it_can_be(tmp_path, monkeypatch):
+    seen = []
+
+    def cannot_sync_a_folder(descriptor):
+        if os.path.samestat(os.fstat(descriptor), tmp_path.stat()):
+            seen.append([path.name for path in tmp_path.iterdir()])
+            raise OSError("Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", cannot_sync_a_folder)
+    jb.load(VERSION_1).save(tmp_path / "fit")
+    assert seen == [["fit"]]
+
+
 @pytest.mark.parametrize("share", [0, 0.5, 0.99])
 def test_a_truncated_file_is_refused(tmp_path, share):
     whole = VERSION_1.read_bytes()

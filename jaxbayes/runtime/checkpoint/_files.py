@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbayes._errors import InputError, warn
-from jaxbayes.io._archive import Damaged, Format, damaged, read_archive, write_archive
+from jaxbayes.io._archive import Damaged, Format, damaged, read_archive, sync_folder, write_archive
 from jaxbayes.runtime._advance import Output
 from jaxbayes.runtime._jobs import Run
 from jaxbayes.runtime._trees import stack
@@ -65,7 +65,9 @@ def write_file(
     follows: Path | None = None,
 ) -> Path:
     """Add the next numbered file: after those of its folder, or of the one that it `follows`."""
-    folder.mkdir(parents=True, exist_ok=True)
+    if not folder.is_dir():
+        folder.mkdir(parents=True, exist_ok=True)
+        sync_folder(folder.parent)
     arrays: dict[str, Any] = {}
     for entry, run in runs:
         arrays |= by_path({entry.name: Output(stack(run.chains.states), run.draws, run.totals)})
