@@ -74,6 +74,7 @@ main(["curve", "--help"])
         ("curve a.csv --sed 1", "unrecognized arguments: --sed"),
         ("curve a.csv --chains many", "invalid int value"),
         ("curve a.csv --chains 0", "--chains must be at least 1"),
+        ("deconvolve a.csv --restarts 1000000", "--restarts must be a whole number from 1 to"),
         ("curve a.csv --by sight", "Try 'site'"),
         ("changes a.csv --y y,sight", "Try 'site'"),
         ("select a.csv --method lasso", "--method must be one of"),

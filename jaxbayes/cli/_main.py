@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
+from jaxbayes._limits import LIMITS, check_count
 from jaxbayes.cli._cache import is_cache_trouble, use_compilation_cache
 from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
@@ -97,7 +98,10 @@ def _dispatch(given: dict[str, Any]) -> int:
         return 0
     if name == "run":
         name, given = _read_run(given.pop("config"), given)
-    check_values(given, COMMANDS[name].options)
+    check_values(given, options := COMMANDS[name].options)
+    for key in given:
+        if key in LIMITS and key in options and options[key].kind is int:
+            check_count(key, given[key], options[key].least, shown_as=flag(key))
     if "cluster" not in given:
         use_compilation_cache()
     join_if_asked(given)

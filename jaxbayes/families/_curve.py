@@ -15,6 +15,7 @@ from numpyro import distributions as dist
 
 from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer
+from jaxbayes._limits import check_count
 from jaxbayes.families._family import Family
 from jaxbayes.infer import Engine, Padded
 from jaxbayes.infer._precision import precise_engine
@@ -51,7 +52,7 @@ class Curve(Family):
     def __post_init__(self) -> None:
         if self.expected_features is not None:
             check_expected_features(self.expected_features)
-        check_integer("capacity", self.capacity, 1)
+        check_count("capacity", self.capacity, 1)
         if isinstance(self.dictionary, list):
             object.__setattr__(self, "dictionary", tuple(self.dictionary))
         check_has_density(self._kernels)

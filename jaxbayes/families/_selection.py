@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_integer
+from jaxbayes._limits import check_count
 from jaxbayes.families._family import Family
 from jaxbayes.infer import Engine
 from jaxbayes.infer._gamma import draw_gamma
@@ -78,7 +79,7 @@ class Selection(Family):
         for name in "expected_size", "slab_scale":
             object.__setattr__(self, name, read_prior(name, getattr(self, name)))
         check_integer("max_variables", self.max_variables, 1)
-        check_integer("particles", self.particles, 2)
+        check_count("particles", self.particles, 2)
 
     def model(self, X: ArrayLike, y: ArrayLike | None = None) -> None:
         """The sites are intercept, sigma, rate (lambda) and the block `coefficients`."""

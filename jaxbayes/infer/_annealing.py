@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxbayes._errors import check_integer
+from jaxbayes._limits import check_count
 from jaxbayes.infer._engine import Engine, choose
 from jaxbayes.infer._precision import precise_engine
 
@@ -46,7 +46,7 @@ def simulated_annealing(
         draw_randomness: `(key, moves) -> ` a pytree with a row for each call of `propose`. The
             default gives each a key.
     """
-    check_integer("moves", moves, 1)
+    check_count("moves", moves, 1)
 
     def init(position: PyTree) -> State:
         return jax.tree.map(jnp.asarray, State(position, jnp.array(0)))

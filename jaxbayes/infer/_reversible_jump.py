@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxbayes._errors import InputError, check_integer
+from jaxbayes._errors import InputError
+from jaxbayes._limits import check_count
 from jaxbayes.infer._engine import Engine, choose, when
 from jaxbayes.infer._padded import Padded
 from jaxbayes.infer._precision import precise_engine
@@ -88,7 +89,7 @@ def reversible_jump(
         commit: `(context, proposal.context) -> context`, run only for a move that is accepted.
             It suits a context that costs more to update than a move does to judge.
     """
-    check_integer("moves", moves, 1)
+    check_count("moves", moves, 1)
     if not 0 <= jump_probability <= 1:
         raise InputError(f"jump_probability must be from 0 to 1; got {jump_probability!r}.")
 

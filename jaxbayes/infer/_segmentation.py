@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbayes._errors import InputError, check_integer
+from jaxbayes._limits import check_count
 from jaxbayes.infer._precision import in_full_precision
 
 # 2 ** 32 over the golden ratio. Its multiples are spread evenly over any run of rows.
@@ -133,7 +134,7 @@ def segmentation(
     rows = len(log_odds)
     check_integer("min_length", min_length, 1, rows)
     check_integer("width", width, 4)
-    check_integer("max_count", max_count, 1)
+    check_count("max_count", max_count, 1)
     segments = Segments(
         empty=(0, 0),
         extend=lambda span, row, _: (jnp.where(span[1] == 0, row, span[0]), row + 1),

@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbayes._errors import InputError, check_integer, check_seed, in_brief, warn
+from jaxbayes._errors import InputError, check_seed, in_brief, warn
+from jaxbayes._limits import check_count
 from jaxbayes.ppl._devices import runs_a_model
 from jaxbayes.ppl._exchangeability import exchangeability
 from jaxbayes.ppl._simulate import draw_data, find_data, with_data
@@ -82,7 +83,7 @@ def check_move(
         trials: Short chains, each from its own draw of the prior. More find smaller errors.
         seed: On a CPU, the same seed, data and installation give the same result.
     """
-    check_integer("trials", trials, _LEAST_MOVED)
+    check_count("trials", trials, _LEAST_MOVED)
     check_seed(seed)
     check_not_forked()
     if not callable(move):

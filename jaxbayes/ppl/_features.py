@@ -15,7 +15,8 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from jaxbayes._compat import current_trace
-from jaxbayes._errors import InputError, check_integer
+from jaxbayes._errors import InputError
+from jaxbayes._limits import check_count
 from jaxbayes.ppl._totals import INTERCEPTION
 
 
@@ -32,7 +33,16 @@ def features(name: str, count: dist.Distribution, capacity: int) -> Iterator[Boo
         count: The prior of J: a distribution on 0, 1, 2, ..., which may depend on other sites.
         capacity: The largest J. `count` is cut off there, and renormalised.
     """
-    check_integer("capacity", capacity, 1)
+    check_count("capacity", capacity, 1)
+    with block_of_slots(name, count, capacity) as active:
+        yield active
+
+
+@contextmanager
+def block_of_slots(
+    name: str, count: dist.Distribution, capacity: int
+) -> Iterator[Bool[Array, " slots"]]:
+    """`features` without its limit on the capacity, for slots that stand for columns of data."""
     if not isinstance(count, dist.Distribution) or count.shape():
         raise InputError(
             f"count of {name!r} must be the distribution of one whole number, such as "

@@ -12,7 +12,8 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from jaxbayes._compat import is_traced
-from jaxbayes._errors import InputError, check_integer
+from jaxbayes._errors import InputError
+from jaxbayes._limits import check_count
 from jaxbayes.infer._precision import in_full_precision
 from jaxbayes.ppl._features import features
 from jaxbayes.ppl._totals import total
@@ -45,7 +46,7 @@ def mixture_of_experts(
         slope_scale: The prior sd of an expert's slopes, in its noise sds: one, or one a column.
         gate_scale: The prior sd of the gate's coefficients: one, or one for each of them.
     """
-    check_integer("capacity", capacity, 1)
+    check_count("capacity", capacity, 1)
     x = with_constant(X)
     width = x.shape[1]
     scale, shape = _positive("noise_scale", noise_scale), _positive("noise_shape", noise_shape)

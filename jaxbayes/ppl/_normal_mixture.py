@@ -13,7 +13,8 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from jaxbayes._compat import is_traced
-from jaxbayes._errors import InputError, check_integer
+from jaxbayes._errors import InputError
+from jaxbayes._limits import check_count
 from jaxbayes.io._points import read_points
 from jaxbayes.models.deconvolution._model import LARGEST_LOG_SD, Prior
 
@@ -51,7 +52,7 @@ def normal_mixture(
         concentration: Of the weights' Dirichlet prior, on each component.
         loc, scale: Roughly the mean and sd of the values. They may be other sites.
     """
-    check_integer("max_components", max_components, 1)
+    check_count("max_components", max_components, 1)
     _check("concentration", concentration, "above 0", lambda a: a > 0)
     _check("loc", loc, "real", np.isreal)
     _check("scale", scale, "above 0", lambda a: a > 0)

@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro import distributions as dist
 
 from jaxbayes._compat import is_traced
-from jaxbayes._errors import InputError, check_choice, check_integer, check_probability
+from jaxbayes._errors import InputError, check_choice, check_probability
+from jaxbayes._limits import check_count
 from jaxbayes.models.curves._traced_prior import Extent, extent_of
 from jaxbayes.models.curves.dictionary._kernels import Kernel
 from jaxbayes.models.curves.dictionary._resolve import resolve_dictionary
 from jaxbayes.ppl._curve_laws import family_laws, plain_laws
-from jaxbayes.ppl._features import features
+from jaxbayes.ppl._features import block_of_slots, features
 from jaxbayes.ppl._totals import total
 
 
@@ -93,7 +94,7 @@ def spike_and_slab(
         slab: The prior of a coefficient that is in. None is standard normal.
         count: The prior of their number. None puts each in with a chance that is Beta(1, size).
     """
-    check_integer("size", size, 1)
+    check_count("size", size, 1)
     slab = dist.Normal(0, 1) if slab is None else slab
     if (
         not isinstance(slab, dist.Distribution)
@@ -102,6 +103,6 @@ def spike_and_slab(
     ):
         raise InputError(f"slab must be the distribution of one number, or {size}; got {slab!r}.")
     count = dist.BetaBinomial(1, size, size) if count is None else count
-    with features(f"{name}_active", count, size) as active:
+    with block_of_slots(f"{name}_active", count, size) as active:
         values = numpyro.sample(f"{name}_slab", slab)
     return numpyro.deterministic(name, jnp.where(active, values, 0))

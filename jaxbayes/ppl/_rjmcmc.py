@@ -13,7 +13,8 @@ from numpyro import distributions as dist
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxbayes._compat import evaluate_now, is_single_key, release_loops
-from jaxbayes._errors import InputError, check_choice, check_integer, warn
+from jaxbayes._errors import InputError, check_choice, warn
+from jaxbayes._limits import check_count
 from jaxbayes.ppl._chain import MASKS, Chain, State
 from jaxbayes.ppl._devices import runs_a_model
 from jaxbayes.ppl._options import (
@@ -78,7 +79,7 @@ class RJMCMC(MCMCKernel):
         inverse_temperatures: Sequence[float] = (1.0,),
         moves: Sequence[Move] = (),
     ) -> None:
-        check_integer("sweeps", sweeps, 1)
+        check_count("sweeps", sweeps, 1)
         check_choice("others", others, OTHERS)
         self.model, self._sweeps, self._others = model, sweeps, others
         self._birth, self._powers = read_birth(birth), _read_ladder(inverse_temperatures)

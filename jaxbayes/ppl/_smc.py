@@ -13,7 +13,9 @@ from jaxtyping import Array
 
 from jaxbayes._compat import compile_for_one_use, is_traced
 from jaxbayes._errors import InputError, check_integer, check_seed, in_brief, warn
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike
+from jaxbayes.io._memory import check_memory
 from jaxbayes.ppl._arguments import numbers_in
 from jaxbayes.ppl._devices import check_processes_agree, in_users_program, runs_a_model
 from jaxbayes.ppl._keywords import NOT_GIVEN, claim_checkpoint, refuse_checkpoint
@@ -104,7 +106,7 @@ def smc(
 
 def read_settings(particles: int, seed: int, max_sweeps: int) -> Settings:
     """Bad ones are refused."""
-    check_integer("particles", particles, MEMORY)
+    check_count("particles", particles, MEMORY)
     check_integer("max_sweeps", max_sweeps, 1)
     check_seed(seed)
     check_not_forked()
@@ -129,6 +131,9 @@ def run_smc(
     findings = check_model(target, {}, needs_gradient=target.differentiable)
     others = "nuts" if target.differentiable and not findings.nan_gradient else "walk"
     read, data = read_model(model, target.args, target.kwargs, {})
+    # A stage holds the particles, their proposals, and a weight and a key for each.
+    particle_bytes = 2 * sum(a.nbytes for a in read.layout.blank.values()) + 16
+    check_memory(settings.particles * particle_bytes, "Keeping the particles", "Lower `particles`.")
     kernel, inputs = Kernel(read, others, target.separable), Inputs(data, target.plain_priors)
     annealer, seed = Annealer(kernel, settings.particles, settings.max_sweeps), settings.seed
     # The stages take their keys from chain 0.

@@ -16,7 +16,8 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.svi import SVIState
 
 from jaxbayes._compat import evaluate_now, is_traced, unused_copy
-from jaxbayes._errors import InputError, check_flag, check_integer, check_seed, in_brief, warn
+from jaxbayes._errors import InputError, check_flag, check_seed, in_brief, warn
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike
 from jaxbayes.ppl._arguments import Data, Template, numbers_in
 from jaxbayes.ppl._descent import (
@@ -84,8 +85,8 @@ def svi(
         checkpoint: A folder in which the run is saved as it goes, and from which it resumes. A
             model that can take a keyword of this name is given it instead.
     """
-    check_integer("restarts", restarts, 1)
-    check_integer("steps", steps, 1)
+    check_count("restarts", restarts, 1)
+    check_count("steps", steps, 1)
     check_seed(seed)
     check_flag("anneal", anneal)
     if not (callable(model) and callable(guide)):

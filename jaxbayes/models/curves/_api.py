@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes._limits import check_count, check_length
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._columns import read_numbers
 from jaxbayes.io._memory import check_memory
@@ -167,12 +168,13 @@ def checked(given: Settings, parts: Parts) -> Settings:
     least = {"restarts": 1, "chains": 1, "warmup": 0, "draws": 8, "max_features": 1}
     least |= {} if given.thin is None else {"thin": 1}
     for name, minimum in least.items():
-        check_integer(name, getattr(given, name), minimum)
+        check_count(name, getattr(given, name), minimum)
     counts: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
     settings = replace(given, temperatures=_read_temperatures(given.temperatures), **counts)
     if given.expected_features is not None:
         check_expected_features(given.expected_features)
         settings = replace(settings, expected_features=float(given.expected_features))
+    check_length(settings.warmup, settings.draws, settings.thin or 1)
     sweeps = settings.warmup + settings.draws * (settings.thin or sum(THINNING_ROUNDS))
     check_integer("warmup + draws x thin", sweeps, 0)
     if (settings.method, settings.strategy) == ("rjmcmc", "wide") and settings.temperatures != [1]:

@@ -15,6 +15,7 @@ from jaxbayes._errors import (
     warn,
     warn_of_idle,
 )
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._columns import row_name
 from jaxbayes.io._memory import check_memory
@@ -124,10 +125,12 @@ def checked(given: Settings) -> Settings:
     check_choice("support", given.support, ["real", "positive"])
     check_seed(given.seed)
     check_flag("anneal", given.anneal)
-    limits = {"max_components": (1, 100), "restarts": (1,), "chains": (1,), "sweeps": (8,)}
-    for name, ends in limits.items():
-        check_integer(name, getattr(given, name), *ends)
-    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*limits, "seed"]}
+    check_integer("max_components", given.max_components, 1, 100)
+    least = {"restarts": 1, "chains": 1, "sweeps": 8}
+    for name, minimum in least.items():
+        check_count(name, getattr(given, name), minimum)
+    counts = [*least, "max_components", "seed"]
+    plain: dict[str, Any] = {name: int(getattr(given, name)) for name in counts}
     if given.concentration is not None:
         check_concentration(given.concentration)
         plain["concentration"] = float(given.concentration)

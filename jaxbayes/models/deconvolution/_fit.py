@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
 
-from jaxbayes._errors import InputError, central_shares, check_integer, check_seed, warn
+from jaxbayes._errors import InputError, central_shares, check_seed, warn
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import row_name
@@ -142,7 +143,7 @@ class DeconvolutionFit(Fit):
 
     def predictive_check(self, draws: int = 500, seed: int = 0) -> PredictiveCheck:
         """(p_value, observed, replicated). Near 0 or 1, the p-value says that the model is off."""
-        check_integer("draws", draws, 1)
+        check_count("draws", draws, 1)
         check_seed(seed)
         result, density = self._result, self._draws("predictive check")
         return predictive_check(result.subjects, density, result.noise, self._scale, draws, seed)

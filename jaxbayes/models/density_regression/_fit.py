@@ -15,6 +15,7 @@ from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._cases import check_rows_match, read_new_rows
 from jaxbayes.io._columns import read_numbers
+from jaxbayes.io._memory import check_memory
 from jaxbayes.io._points import read_points, read_shares
 from jaxbayes.io._report import Fit
 from jaxbayes.models.density_regression import _evaluate, _storage
@@ -87,9 +88,14 @@ class DensityRegressionFit(Fit):
         """Draws of y, as (row, draw). They are independent, within a row and between rows."""
         check_integer("n", n, 1)
         check_seed(seed)
-        rng = np.random.default_rng(seed)
+        rng, x = np.random.default_rng(seed), self._rows(X_new)
+        # The draws of one row are made together, and each is compared with every expert.
+        experts = sum(len(fit.rates) for fit in self._result.fits)
+        check_memory(
+            int(n) * (8 * len(x) + 48 + experts), f"Drawing {n} values a row", "Lower `n`."
+        )
         draws = _evaluate.over_rows(
-            self._result, self._rows(X_new), np.zeros(n), lambda p, at: p.draw(rng, at.shape[1])
+            self._result, x, np.zeros(n), lambda p, at: p.draw(rng, at.shape[1])
         )
         return _evaluate.observed(self._result, draws)
 

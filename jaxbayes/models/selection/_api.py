@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from jaxbayes._errors import InputError, check_choice, check_integer, check_seed, warn, warn_of_idle
+from jaxbayes._errors import InputError, check_choice, check_seed, warn, warn_of_idle
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike
 from jaxbayes.models.selection._fit import SelectionFit
 from jaxbayes.models.selection._inference import METHODS
@@ -99,7 +100,7 @@ def checked(given: Settings) -> Settings:
     least = {"chains": 1, "particles": 2, "max_variables": 1}
     least |= {} if given.sweeps is None else {"sweeps": 2}
     for name, minimum in least.items():
-        check_integer(name, getattr(given, name), minimum)
+        check_count(name, getattr(given, name), minimum)
     plain: dict[str, Any] = {name: int(getattr(given, name)) for name in [*least, "seed"]}
     plain |= {name: read_prior(name, getattr(given, name)) for name in PRIOR_RANGES}
     settings = replace(given, **plain)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxbayes._compat import is_traced
 from jaxbayes._errors import InputError, check_choice, check_integer, check_seed
+from jaxbayes._limits import check_count, check_length
 from jaxbayes.ppl._options import OTHERS
 
 STRATEGIES = ("auto", "deep", "wide")
@@ -65,11 +66,12 @@ def read_settings(seed: Any, strategy: str, others: str, **counts: Any) -> Setti
     check_choice("others", others, OTHERS)
     for name, least in {"chains": 1, "draws": 1, "warmup": 0, "thin": 1, "temperatures": 1}.items():
         if counts[name] is not None or name in ("chains", "draws", "temperatures"):
-            check_integer(name, counts[name], least)
+            check_count(name, counts[name], least)
             counts[name] = int(counts[name])
     if counts["temperatures"] > 1 and strategy == "wide":
         raise InputError("`temperatures` needs long chains, so strategy cannot be 'wide'.")
     settings = Settings(seed=read_seed(seed), strategy=strategy, others=others, **counts)
+    check_length(settings.warmup or 0, settings.draws, settings.thin or 1)
     sweeps = sum(r.warmup + settings.draws * r.thin for r in settings.rounds(FIRST_DEEP_ROUND))
     check_integer("warmup + draws x thin", sweeps, 0)
     return settings

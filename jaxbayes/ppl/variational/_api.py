@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
 
-from jaxbayes._errors import InputError, check_integer, warn
+from jaxbayes._errors import InputError, warn
+from jaxbayes._limits import check_count
 from jaxbayes.io._archive import PathLike
 from jaxbayes.io._memory import check_memory
 from jaxbayes.ppl._arguments import Data, numbers_in
@@ -142,7 +143,7 @@ def structured_vi(
     Warns:
         FitWarning: The fit is doubtful, and `converged` is false.
     """
-    check_integer("particles", particles, 2)
+    check_count("particles", particles, 2)
 
     def method(kernel: Kernel, labelled: tuple[str, ...], steps: int) -> Method:
         return Structured(kernel, labelled, int(draws), int(particles))
@@ -156,9 +157,9 @@ def _read_request(
     name: str, method: Any, restarts: int, seed: Any, steps: int | None, usual: int, draws: int
 ) -> Request:
     check_not_forked()
-    check_integer("restarts", restarts, 1)
-    check_integer("steps", length := usual if steps is None else steps, _FEWEST_STEPS)
-    check_integer("draws", draws, 1)
+    check_count("restarts", restarts, 1)
+    check_count("steps", length := usual if steps is None else steps, _FEWEST_STEPS)
+    check_count("draws", draws, 1)
     counts = int(restarts), read_seed(seed), int(length), steps is None, int(draws)
     return Request(name, method, *counts)
 
@@ -181,6 +182,9 @@ def _fit(
         return ModelFit(_fit_purely(request, kernel, data), model)
     size = request.restarts * request.draws * sum(a.nbytes for a in read.layout.blank.values())
     check_memory(size, "Keeping the draws", "Lower `draws` or `restarts`.")
+    # Each has at least a weight, a key and a value.
+    particles = request.restarts * options.get("particles", 0)
+    check_memory(16 * particles, "Keeping the particles", "Lower `particles` or `restarts`.")
     options |= {"restarts": request.restarts, "seed": request.seed, "draws": request.draws}
     options |= {"steps": None if request.may_lengthen else request.steps}
     with fitting(request.name, numbers_in(args, kwargs), options, checkpoint):
