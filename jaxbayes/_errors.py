@@ -7,9 +7,15 @@ from collections.abc import Callable, Collection, Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
+from jaxbayes._printable import printable
+
 
 class InputError(ValueError):
     """An argument, table or saved fit that cannot be used."""
+
+    def __str__(self) -> str:
+        """One line, whatever the names in it hold."""
+        return printable(super().__str__())
 
 
 class FitWarning(UserWarning):
@@ -21,7 +27,7 @@ def warn(message: str) -> None:
     package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(printable(message), FitWarning, stacklevel=level)
 
 
 def warn_of_idle(function: Callable[..., Any], settings: Any, idle: Iterable[str]) -> None:

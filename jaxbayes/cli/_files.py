@@ -1,12 +1,14 @@
 """Writes a command's tables and pictures, each whole or not at all."""
 
 import io
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxbayes._printable import printable
 from jaxbayes.io._archive import atomic_file
 
 if TYPE_CHECKING:
@@ -16,9 +18,9 @@ Plot = Callable[..., "Figure"]
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """With no index, and with no cell that a spreadsheet would run as a formula."""
-    text = {name: cells.map(_as_text) for name, cells in table.items() if cells.dtype.kind == "O"}
-    return table.assign(**text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    """For standard output. A terminal is shown control characters, and a pipe is given them."""
+    on_terminal = sys.stdout is not None and sys.stdout.isatty()
+    return _csv(table, _as_shown if on_terminal else _as_text)
 
 
 def as_png(plot: Plot, size: tuple[float, float]) -> bytes:
@@ -37,7 +39,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    write_text(path, as_csv(table))
+    write_text(path, _csv(table, _as_text))
 
 
 def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
@@ -46,6 +48,16 @@ def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
     with atomic_file(path) as file:
         file.write(png)
     return png
+
+
+def _csv(table: pd.DataFrame, as_text: Callable[[Any], Any]) -> str:
+    """With no index. Names and cells of text go through `as_text`."""
+    text = {name: cells.map(as_text) for name, cells in table.items() if cells.dtype.kind == "O"}
+    return table.assign(**text).rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+
+
+def _as_shown(cell: Any) -> Any:
+    return printable(_as_text(cell)) if isinstance(cell, str) else cell
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,7 +1,6 @@
 """Writes a command's files to its folder, or to another if that one fails."""
 
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxbayes._errors import InputError
-from jaxbayes.cli._streams import say_error
+from jaxbayes.cli._streams import say, say_error
 from jaxbayes.io._spare_folders import spare_folders
 
 # Writes the files into a folder, each whole or not at all, and the most valuable first.
@@ -108,6 +107,6 @@ def _report(attempt: _Attempt, outputs: Sequence[str]) -> None:
     if written:
         failed = Path(getattr(error, "filename", None) or folder)
         names = [f"part of {name}" if failed.parent == folder / name else name for name in written]
-        print(f"Wrote {', '.join(names)} to {folder}", file=sys.stderr)
+        say(f"Wrote {', '.join(names)} to {folder}")
     if stale:
-        print(f"Left from an earlier run in {folder}: {', '.join(stale)}", file=sys.stderr)
+        say(f"Left from an earlier run in {folder}: {', '.join(stale)}")

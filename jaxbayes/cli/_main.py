@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from jaxbayes import __version__
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes._limits import LIMITS, check_count
+from jaxbayes._printable import printable
 from jaxbayes.cli._cache import is_cache_trouble, use_compilation_cache
 from jaxbayes.cli._cluster import has_peers, join_if_asked, leave_at_once
 from jaxbayes.cli._config import read_config
@@ -24,7 +25,7 @@ from jaxbayes.cli._options import (
     in_flags,
     output_options,
 )
-from jaxbayes.cli._streams import say_error, tolerant_streams
+from jaxbayes.cli._streams import say, say_error, tolerant_streams
 from jaxbayes.cli.commands import (
     _changes,
     _curve,
@@ -51,7 +52,7 @@ _FOR_EVERY_COMMAND = {*_OVERRIDES, *(name for group in LONG_RUNS.values() for na
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """One line, without the page of usage."""
-        self.exit(2, f"jaxbayes: error: {message}. See {self.prog} --help.\n")
+        self.exit(2, f"jaxbayes: error: {printable(message)}. See {self.prog} --help.\n")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -170,4 +171,4 @@ def _status_of(given: dict[str, Any]) -> int:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     if not is_cache_trouble(str(message)):
-        print(f"jaxbayes: warning: {in_flags(message)}", file=sys.stderr)
+        say(f"jaxbayes: warning: {in_flags(message)}")

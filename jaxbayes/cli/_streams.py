@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any, TextIO
 
+from jaxbayes._printable import printable
+
 
 class _Tolerant:
     """A stream that drops what it cannot write."""
@@ -42,8 +44,13 @@ def tolerant_streams() -> Iterator[None]:
             _flush_or_discard(stream)
 
 
+def say(line: str) -> None:
+    """On standard error, as one line whatever the names in it hold."""
+    print(printable(line), file=sys.stderr)
+
+
 def say_error(message: object) -> None:
-    print(f"jaxbayes: error: {message}", file=sys.stderr)
+    say(f"jaxbayes: error: {message}")
 
 
 def _flush_or_discard(stream: TextIO) -> None:

@@ -12,7 +12,6 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jaxbayes._errors import InputError
-from jaxbayes._printable import printable
 from jaxbayes.io import _members
 from jaxbayes.io._memory import check_memory
 
@@ -154,7 +153,7 @@ def read_archive(
 
 def damaged(path: PathLike, cause: object, kind: Format = FIT) -> Damaged:
     """The error to raise for a file that cannot be read."""
-    reason = printable(f"{cause!s:.200}") or type(cause).__name__
+    reason = f"{cause!s:.200}" or type(cause).__name__
     return Damaged(f"{path} is not a {kind.in_words}, or it is damaged ({reason}).")
 
 

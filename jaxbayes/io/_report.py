@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+from jaxbayes._printable import printable
+
 # MathJax, under either of its versions, would set a name with two dollar signs as a formula.
 _AS_TEXT = "tex2jax_ignore mathjax_ignore"
 
@@ -17,15 +19,16 @@ class Listing(NamedTuple):
     words: Sequence[int] = ()
 
     def __str__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        rows = [list(map(printable, row)) for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = (
             "  ".join(
                 cell.ljust(widths[i]) if i in self.words else cell.rjust(widths[i])
                 for i, cell in enumerate(row)
             ).rstrip()
-            for row in self.rows
+            for row in rows
         )
-        return "\n".join([f"{self.caption}:", *lines, ""])
+        return "\n".join([f"{printable(self.caption)}:", *lines, ""])
 
 
 Part = str | Listing
@@ -59,10 +62,12 @@ class Summary(dict[str, Any]):
     def __repr__(self) -> str:
         verdict, warnings = self._verdict()
         bullets = [
-            textwrap.fill(f"- {warning}", 100, subsequent_indent="  ") for warning in warnings
+            textwrap.fill(f"- {printable(warning)}", 100, subsequent_indent="  ")
+            for warning in warnings
         ]
-        parts = [self._title(), "", *self._findings(), *self._run(), verdict, *bullets]
-        return "\n".join(map(str, parts))
+        parts = [self._title(), "", *self._findings(), *self._run(), verdict]
+        lines = [printable(part) if isinstance(part, str) else str(part) for part in parts]
+        return "\n".join([*lines, *bullets])
 
     def _repr_html_(self) -> str:
         parts = element("h4", self._title()), verdict_html(*self._verdict())

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbayes._errors import InputError, central_shares, in_brief, warn
+from jaxbayes._printable import printable
 from jaxbayes.ppl._convergence import columns_of, diagnose
 from jaxbayes.ppl.target._density import Target
 from jaxbayes.ppl.target._layout import Group
@@ -107,7 +108,9 @@ class FeatureSummary:
         parts = [f"Number of features: {seen}", self.sites.to_string(float_format="%.4g")]
         if (diagnostics := getattr(self, "diagnostics", None)) is not None:
             parts.append(diagnostics.to_string(float_format="%.4g", max_rows=20))
-        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
+        parts += [f"Warning: {printable(warning)}" for warning in self.warnings]
+        # pandas has escaped the line breaks within its tables' names.
+        return printable("\n\n".join(parts), keep="\n")
 
 
 def summarise_features(run: Any, name: str | None = None, *, prob: float = 0.9) -> FeatureSummary:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import in_brief
+from jaxbayes._printable import printable
 from jaxbayes.io._report import ELBO_IN_WORDS, Listing, Part, Summary
 from jaxbayes.models.selection._result import FAMILY, Result
 
@@ -95,7 +96,7 @@ class SelectionSummary(Summary):
     def _sets(self) -> list[Part]:
         rows = []
         for number, found in enumerate(self.get("sets", []), 1):
-            names = ", ".join(self._terms(found["columns"]))
+            names = printable(", ".join(self._terms(found["columns"])))
             first, *rest = textwrap.wrap(names, _LINE_WIDTH, break_long_words=False) or [names]
             rows.append([str(number), f"{found['coverage']:.3f}", f"{found['purity']:.2f}", first])
             rows += [["", "", "", line] for line in rest]
