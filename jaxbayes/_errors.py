@@ -22,12 +22,16 @@ class FitWarning(UserWarning):
     """A result that should not be trusted, or input that was set aside."""
 
 
-def warn(message: str) -> None:
+class MissingGlyphsWarning(FitWarning):
+    """A plot's font cannot show a name. A command says so once, however many plots it draws."""
+
+
+def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
     """Emit a `FitWarning` that points at the caller's line rather than at ours."""
     package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(printable(message), FitWarning, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def warn_of_idle(function: Callable[..., Any], settings: Any, idle: Iterable[str]) -> None:

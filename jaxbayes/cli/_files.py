@@ -25,10 +25,11 @@ def as_csv(table: pd.DataFrame) -> str:
 
 def as_png(plot: Plot, size: tuple[float, float]) -> bytes:
     """Call `plot(ax=...)` on a figure of this size in inches."""
-    from matplotlib.figure import Figure  # Slow to import, and only `--out` draws.
+    from jaxbayes.io._glyphs import OneWarningFigure  # Slow to import, and only `--out` draws.
 
     # A bare Figure needs no display.
-    figure, png = plot(ax=Figure(figsize=size, layout="constrained").add_subplot()), io.BytesIO()
+    ax = OneWarningFigure(figsize=size, layout="constrained").add_subplot()
+    figure, png = plot(ax=ax), io.BytesIO()
     figure.savefig(png, format="png", dpi=150)
     return png.getvalue()
 

@@ -5,11 +5,12 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxbayes import __version__
-from jaxbayes._errors import FitWarning, InputError
+from jaxbayes._errors import FitWarning, InputError, MissingGlyphsWarning
 from jaxbayes._limits import LIMITS, check_count
 from jaxbayes._printable import printable
 from jaxbayes.cli._cache import is_cache_trouble, use_compilation_cache
@@ -146,7 +147,7 @@ def _status_of(given: dict[str, Any]) -> int:
     try:
         with warnings.catch_warnings(), explaining_exhaustion("Give fewer rows or columns."):
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             return _dispatch(given)
     except InputError as error:
         say_error(in_flags(error))
@@ -169,6 +170,9 @@ def _status_of(given: dict[str, Any]) -> int:
         return 1
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not is_cache_trouble(str(message)):
+def _show_warning(seen: set[type], message: Warning | str, *_: Any, **__: Any) -> None:
+    """`seen` has the kinds of the command's earlier warnings."""
+    repeats = isinstance(message, MissingGlyphsWarning) and type(message) in seen
+    seen.add(type(message))
+    if not (repeats or is_cache_trouble(str(message))):
         say(f"jaxbayes: warning: {in_flags(message)}")

@@ -7,13 +7,20 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxbayes.io._glyphs import OneWarningFigure
+
 BLUE = "#1f5fa8"
 _RED = "#b3261e"
 
 
+def new_figure(size: tuple[float, float]) -> Figure:
+    """Of this size in inches."""
+    return plt.figure(figsize=size, layout="constrained", FigureClass=OneWarningFigure)
+
+
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """The caller's axes, or else those of a new figure of this size in inches."""
-    return plt.figure(figsize=size, layout="constrained").add_subplot() if ax is None else ax
+    return new_figure(size).add_subplot() if ax is None else ax
 
 
 def finished(ax: Axes, warnings: Sequence[str] = ()) -> Figure:

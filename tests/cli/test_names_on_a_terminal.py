@@ -10,6 +10,7 @@ import pytest
 
 import jaxbayes as jb
 from jaxbayes._errors import warn
+from jaxbayes.cli._files import as_png
 from jaxbayes.cli._main import main
 from jaxbayes.io._archive import read_archive, write_archive
 
@@ -66,3 +67,24 @@ def test_only_a_terminal_is_given_escaped_predictions(tmp_path, capsys, monkeypa
     assert main([*command, "--out", str(tmp_path / NAME)]) == 0
     assert_is_text(capsys.readouterr().err)
     assert NAME in set(pd.read_csv(tmp_path / NAME / "predictions.csv")["subject"])
+
+
+def test_a_figure_warns_once_of_all_that_its_font_lacks(tmp_path):
+    with pytest.warns(jb.FitWarning, match="font lacks '売', '上'") as caught:
+        renamed(tmp_path, "selection", "dose", "売上").plot().savefig(
+            io.BytesIO(), bbox_inches="tight"
+        )
+    assert len(caught) == 1
+
+
+def test_a_command_warns_once_of_the_font_however_many_plots_it_draws(
+    tmp_path, monkeypatch, capsys
+):
+    def run(_):
+        for name in "売上", "数量":
+            as_png(lambda ax, name=name: ax.set_title(name).figure, (2, 2))
+
+    monkeypatch.setattr("jaxbayes.cli.commands._predict.run", run)
+    assert main(["predict", "fit", "a.csv"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("jaxbayes: warning: The plot's font lacks '売', '上'")

@@ -1,12 +1,11 @@
 """The picture of a deconvolution."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from jaxbayes.io._figures import BLUE, axes_or_new, finished
+from jaxbayes.io._figures import BLUE, axes_or_new, finished, new_figure
 from jaxbayes.models.deconvolution._density import Tabulated
 from jaxbayes.models.deconvolution._result import Result
 from jaxbayes.models.deconvolution.data._precision import informative
@@ -17,7 +16,7 @@ def plot_deconvolution(result: Result, ax: Axes | None) -> Figure:
     """The density and its band, over a kernel estimate from the subjects' means."""
     below = None
     if ax is None and result.noise.varies:
-        figure = plt.figure(figsize=(8, 6.5), layout="constrained")
+        figure = new_figure((8, 6.5))
         ax, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     ax = axes_or_new(ax, (8, 4.5))
     # Values that are nearly all error would stretch the axis and flatten the naive estimate.
