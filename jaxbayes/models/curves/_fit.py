@@ -12,6 +12,7 @@ from jaxbayes._errors import InputError, central_shares, check_probability
 from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._columns import read_column
+from jaxbayes.io._many_rows import distinct_rows, quantiles_of_draws
 from jaxbayes.io._report import Fit
 from jaxbayes.models.curves import _checks, _storage
 from jaxbayes.models.curves._new_rows import NewRows, as_fitted, read_new_rows
@@ -236,7 +237,19 @@ class CurveFit(Fit):
     def _bounds(self, shares: Sequence[float], *, predictive: bool) -> Statistic:
         if predictive:
             return partial(self._likelihood.quantiles, shares)
-        return partial(self._likelihood.of_means, partial(np.quantile, q=shares, axis=0))
+        return partial(self._likelihood.of_means, partial(quantiles_of_draws, shares=shares))
+
+    def _mean_and_bounds(self, shares: Sequence[float], at: Prediction) -> np.ndarray:
+        """The mean, the curve's quantiles, and then those of a new y."""
+        bounds = (self._bounds(shares, predictive=each)(at) for each in (False, True))
+        return np.vstack([self._mean(at), *bounds])
+
+    def _mean_and_intervals(
+        self, x_new: Any, prob: float, *, covariates: Any = None, trials: Any = None
+    ) -> np.ndarray:
+        """`predict` and both kinds of `interval` as five rows, with the curves computed once."""
+        statistic = partial(self._mean_and_bounds, central_shares(prob))
+        return self._at(x_new, covariates, trials, statistic)
 
     def _at(self, x_new: Any, covariates: Any, trials: Any, statistic: Statistic) -> np.ndarray:
         """A statistic of the curves at the user's rows. One x gives no axis of points."""
@@ -249,13 +262,17 @@ class CurveFit(Fit):
     def _reduce_curves(self, rows: NewRows, statistic: Statistic, terms: bool = True) -> np.ndarray:
         """Apply a statistic to blocks of the curves, or without `terms` of the trends."""
         posterior, filled, blocks, first = self._posterior, rows.filled(), [], 0
-        for x, curves in posterior.curves(filled.x):
-            part, first = slice(first, first + len(x)), first + len(x)
-            if terms:
-                curves += posterior.seasons(x) + posterior.effects(filled.covariates[part])
+        distinct, places = distinct_rows([filled.x, filled.trials, *filled.covariates.T])
+        for x, curves in posterior.curves(filled.x[distinct]):
+            part, first = distinct[first : first + len(x)], first + len(x)
+            if terms and self._series.has_terms:
+                curves += posterior.seasons(x)
+                curves += posterior.effects(filled.covariates[part])
             fit = self._series, self._scaling, posterior
             blocks.append(statistic(Prediction(*fit, x, filled.trials[part], curves)))
-        return np.where(rows.missing, np.nan, np.concatenate(blocks, axis=-1)[..., : len(rows.x)])
+        values = np.concatenate(blocks, axis=-1, dtype=float).take(places[: len(rows.x)], -1)
+        values[..., rows.missing] = np.nan
+        return values
 
     def _components(self, rows: NewRows) -> pd.DataFrame:
         """A missing covariate leaves the other two parts known."""
@@ -277,10 +294,9 @@ class CurveFit(Fit):
         x, shares, scaling = plotted_x(self._series), central_shares(0.9), self._scaling
         places = scaling.standard_x(read_column("x", x, self._series.x_unit)[0])
         rows = as_fitted(self._series, scaling, places)
-        of_curves, of_new_data = (self._bounds(shares, predictive=p) for p in (False, True))
 
         def of_whole(at: Prediction) -> np.ndarray:
-            return np.vstack([self._mean(at), of_curves(at), of_new_data(at)]) / at.trials
+            return self._mean_and_bounds(shares, at) / at.trials
 
         def of_trend(at: Prediction) -> np.ndarray:
             band = scaling.user_y(np.quantile(at.curves, shares, axis=0))

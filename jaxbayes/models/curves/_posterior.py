@@ -68,28 +68,29 @@ class Posterior:
             for rows in (slice(i, i + _BLOCK_DRAWS) for i in range(0, len(counts), _BLOCK_DRAWS))
             for first_slot in range(0, counts[rows].max(), _BLOCK_SLOTS)
         ]
-        intercepts = self.traces["intercept"].ravel()[::every, None].astype(np.float64)
+        intercepts = self.traces["intercept"].ravel()[None, ::every].astype(np.float64)
         for first in range(0, len(x), _BLOCK_POINTS):
             points = x[first : first + _BLOCK_POINTS]
-            values = np.repeat(intercepts, len(points), axis=1)
+            # A point's draws lie together in memory, since quantiles sort them.
+            values = np.repeat(intercepts, len(points), axis=0)
             with self._arithmetic():
                 padded = jax.device_put(self.rounded(np.resize(points, _BLOCK_POINTS)))
                 for rows, block in blocks:
                     sums = np.asarray(_feature_sums(self.kernels, block, padded))
-                    values[rows] += sums[: len(values[rows]), : len(points)]
-            yield points, values
+                    values[:, rows] += sums[: len(points), : len(counts[rows])]
+            yield points, values.T
 
     def seasons(self, x: np.ndarray, every: int = 1) -> np.ndarray:
         """What the season adds to each curve, as (draw, point)."""
         if self.frequencies is None:
             return np.zeros((self.size, 1))[::every]
-        return self._by_draw("season")[::every] @ waves(x, self.frequencies).T
+        return (waves(x, self.frequencies) @ self._by_draw("season")[::every].T).T
 
     def effects(self, centred: np.ndarray, every: int = 1) -> np.ndarray:
         """What rows of covariates, less their means, add to each curve, as (draw, point)."""
         if "covariates" not in self.traces:
             return np.zeros((self.size, 1))[::every]
-        return self._by_draw("covariates")[::every] @ centred.T
+        return (centred @ self._by_draw("covariates")[::every].T).T
 
     def mean_terms(self) -> "Posterior":
         """One draw, with the mean of each trace. Its `seasons` and `effects` are the mean ones."""
@@ -104,7 +105,7 @@ class Posterior:
         phases = np.arange(len(units)) / len(units)
         hats = [np.interp(x, self.noise_knots, unit) for unit in units]
         hats += [np.interp(x / p, phases, u, period=1) for p in self.noise_periods for u in units]
-        return np.exp(self._by_draw("log_noise_scales")[::every] @ np.array(hats))
+        return np.exp(np.array(hats).T @ self._by_draw("log_noise_scales")[::every].T).T
 
     def rough_mean(self, x: np.ndarray) -> np.ndarray:
         """The mean trend of about a hundred of the draws."""
@@ -145,8 +146,8 @@ class Posterior:
 @partial(jax.jit, static_argnums=0)
 @in_full_precision
 def _feature_sums(kernels: Kernels, draws: Padded, x: Float[Array, " n"]) -> Array:
-    """Each draw's curve at x, without its intercept."""
-    return jax.lax.map(lambda features: feature_sum(kernels, features, x), draws)
+    """Each draw's curve at x, without its intercept, as (point, draw)."""
+    return jax.lax.map(lambda features: feature_sum(kernels, features, x), draws).T
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,10 +1,12 @@
 """Each subject's true value: its likelihood times the fitted density."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxbayes.io._many_rows import distinct_rows
 from jaxbayes.models.deconvolution._constrained import Constrained, Constraints, Density
 from jaxbayes.models.deconvolution._noise import REACH, Noise, trapezoid_weights
 from jaxbayes.models.deconvolution.data._subjects import Subjects
@@ -14,16 +16,20 @@ _SHARED_NODES, _TABLE_POINTS = 96, 1500
 _TINY_SD, _BROAD_SD = 0.01, 1.5
 _WIDE_GAP, _TAIL = 4, 1e-6
 _CELL_ERROR, _MOST_HALVINGS = 2e-5, 40
+# Few enough for their nodes to stay in the processor's cache.
+_BLOCK_ROWS = 256
 
 
 class _Spread(NamedTuple):
     """Each subject's posterior apart from any point mass, as heights up to a factor at its nodes.
 
-    `log_evidence` is the log of the integral of its likelihood times the density.
+    `masses` are the heights times the trapezoid weights. `log_evidence` is the log of the
+    integral of its likelihood times the density.
     """
 
     nodes: np.ndarray
     heights: np.ndarray
+    masses: np.ndarray
     log_evidence: np.ndarray
 
 
@@ -55,14 +61,15 @@ def describe_posteriors(
         if lower > -np.inf:
             table = np.unique(np.maximum(table, lower))
         log_densities, parts = density.log_pdf(table), []
-        for block in subjects.take(np.flatnonzero(chosen)).blocks(2048):
+        some, places = _distinct(subjects.take(np.flatnonzero(chosen)))
+        for block in some.blocks(_BLOCK_ROWS):
             spread = _spread(block, noise, nodes, lower, table, log_densities)
             log_odds = np.full(len(block), -np.inf)
             if null is not None:
                 log_odds = special.logit(null_share) + noise.log_likelihood_at(block, null)
             at_null = special.expit(log_odds - spread.log_evidence)
             parts.append(_summarise(spread, null, at_null, shares))
-        return np.vstack(parts)
+        return np.vstack(parts)[places]
 
     rows, table = _as_exact(subjects, constraints, len(shares)), _table(subjects, shared)
     if np.diff(shared).max() > _WIDE_GAP * peak_width:
@@ -103,6 +110,14 @@ def as_measured(
     return np.column_stack([places, sds, false_signs])
 
 
+def _distinct(subjects: Subjects) -> tuple[Subjects, np.ndarray]:
+    """Those that differ, and each one's place among them. Rounded measurements often repeat."""
+    if subjects.replicated:
+        return subjects, np.arange(len(subjects))
+    distinct, places = distinct_rows([subjects.y, *[subjects.sd] * subjects.sd.ndim])
+    return subjects.take(distinct), places
+
+
 def _as_exact(subjects: Subjects, constraints: Constraints, quantiles: int) -> np.ndarray:
     """The rows of subjects that have no error."""
     x = np.maximum(subjects.means, constraints.lower)
@@ -127,29 +142,33 @@ def _spread(
     log_posterior = log_likelihood + np.interp(nodes, table, log_densities)
     top = log_posterior.max(1)
     heights = np.exp(log_posterior - top[:, None])
-    areas = (heights * trapezoid_weights(nodes)).sum(1)
-    return _Spread(nodes, heights, top + np.log(areas + 1e-300))
+    masses = heights * trapezoid_weights(nodes)
+    return _Spread(nodes, heights, masses, top + np.log(masses.sum(1) + 1e-300))
 
 
 def _summarise(
     spread: _Spread, null: float | None, at_null: np.ndarray, shares: list[float]
 ) -> np.ndarray:
     """`at_null` is each subject's posterior probability of the point mass."""
-    nodes, heights, _ = spread
-    masses = heights * trapezoid_weights(nodes) + 1e-300 * heights
-    mean = np.average(nodes, 1, masses)
+    nodes, heights, masses, _ = spread
+    # Nodes that all coincide have no mass, and their heights stand in for it.
+    masses = np.where(masses.sum(1, keepdims=True) > 1e-280, masses, heights * 1e-280)
+    total, quantile = masses.sum(1), _quantile_function(nodes, heights)
+    mean = np.einsum("ij,ij->i", nodes, masses) / total
     # Nodes far out in the tails have no mass, and their squares could overflow.
-    variance = np.average(np.where(masses > 0, nodes - mean[:, None], 0) ** 2, 1, masses)
+    variance = (
+        np.einsum("ij,ij->i", np.where(masses > 0, nodes - mean[:, None], 0) ** 2, masses) / total
+    )
     if null is None:
-        quantiles = [_quantile(nodes, heights, share) for share in shares]
+        quantiles = list(map(quantile, shares))
         return np.column_stack([mean, *quantiles, np.sqrt(variance), at_null])
     rest = 1 - at_null
     areas = (heights * trapezoid_weights(np.minimum(nodes, null))).sum(1)
-    below = rest * np.minimum(areas / masses.sum(1), 1)
+    below = rest * np.minimum(areas / total, 1)
     quantiles = []
     for share in shares:
         within = (share - at_null * (share > below)) / np.maximum(rest, 1e-300)
-        found = _quantile(nodes, heights, np.clip(within, 0, 1))
+        found = quantile(np.clip(within, 0, 1))
         quantiles.append(np.where((below <= share) & (share <= below + at_null), null, found))
     variance = rest * (variance + at_null * (mean - null) ** 2)
     # The local false sign rate (Stephens 2017): the chance that the likelier sign is wrong.
@@ -187,11 +206,15 @@ def _table(subjects: Subjects, shared: np.ndarray) -> np.ndarray:
     )
 
 
-def _quantile(nodes: np.ndarray, heights: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+def _quantile_function(nodes: np.ndarray, heights: np.ndarray) -> Callable[[Any], np.ndarray]:
     """Of each row's density, which is known at its nodes up to a factor."""
     areas = np.diff(nodes) * (heights[:, 1:] + heights[:, :-1]) / 2
-    running = areas.cumsum(1)
-    target, rows = share * running[:, -1], np.arange(len(nodes))
-    cell = (running[:, :-1] < target[:, None]).sum(1)
-    beyond = (running[rows, cell] - target) / np.maximum(areas[rows, cell], 1e-300)
-    return nodes[rows, cell + 1] - beyond * (nodes[rows, cell + 1] - nodes[rows, cell])
+    running, rows = areas.cumsum(1), np.arange(len(nodes))
+
+    def quantile(share: float | np.ndarray) -> np.ndarray:
+        target = share * running[:, -1]
+        cell = (running >= target[:, None]).argmax(1)
+        beyond = (running[rows, cell] - target) / np.maximum(areas[rows, cell], 1e-300)
+        return nodes[rows, cell + 1] - beyond * (nodes[rows, cell + 1] - nodes[rows, cell])
+
+    return quantile

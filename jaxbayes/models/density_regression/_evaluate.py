@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxbayes._errors import InputError
+from jaxbayes.io._many_rows import distinct_rows
 from jaxbayes.models.density_regression._means import NODES, Students, means_of
 from jaxbayes.models.density_regression._predictive import Predictive, averaged
 from jaxbayes.models.density_regression._result import Result
@@ -67,7 +68,9 @@ def mean(result: Result, x: np.ndarray) -> np.ndarray:
         weights = np.exp(predictive.log_weights)
         return (weights * expert_means(result, predictive)).sum(1, keepdims=True)
 
-    return over_rows(result, x, np.array(0.0), of_block, NODES)
+    distinct, places = distinct_rows(list(x.T))
+    # The quadrature holds several arrays of nodes at once.
+    return over_rows(result, x[distinct], np.array(0.0), of_block, 8 * NODES)[places]
 
 
 def latent_mean(result: Result, x: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxbayes.io._archive import PathLike, write_archive
 from jaxbayes.io._arviz import to_arviz
 from jaxbayes.io._cases import check_rows_match, read_new_rows
 from jaxbayes.io._columns import read_numbers
+from jaxbayes.io._many_rows import distinct_rows
 from jaxbayes.io._memory import check_memory
 from jaxbayes.io._points import read_points, read_shares
 from jaxbayes.io._report import Fit
@@ -72,8 +73,10 @@ class DensityRegressionFit(Fit):
             found = predictive.quantile(np.where(inside, shares, 0.5))
             return np.where(inside, found, np.where(shares, np.inf, -np.inf))
 
-        found = _evaluate.over_rows(self._result, self._rows(X_new), read_shares("q", q), with_ends)
-        return _evaluate.observed(self._result, found)
+        x, shares = self._rows(X_new), read_shares("q", q)
+        distinct, places = distinct_rows(list(x.T)) if shares.ndim < 2 else (..., ...)
+        found = _evaluate.over_rows(self._result, x[distinct], shares, with_ends)
+        return _evaluate.observed(self._result, found)[places]
 
     def interval(self, X_new: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Equal-tailed (lower, upper) for each row's y."""

@@ -6,7 +6,11 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
+from jaxbayes.models.density_regression import _tabulated
+
 _TINY = 1e-290
+# Of rows times experts, so that a solver's arrays stay in the processor's cache.
+_CACHED_VALUES = 2**14
 
 
 class Experts(NamedTuple):
@@ -76,6 +80,10 @@ class Predictive(NamedTuple):
 
         levels, where = np.unique(shares, return_inverse=True)
         z = special.stdtrit(self.freedom, levels[:, None])[where.reshape(shares.shape)]
+        is_central = min(levels[0], 1 - levels[-1]) >= _tabulated.LEAST_SHARE
+        is_light = self.freedom.min() >= _tabulated.LEAST_FREEDOM
+        if is_central and is_light and shares.size >= _tabulated.CELLS:
+            return self._quantile_by_table(shares, z)
         each = np.arcsinh(self.locations[:, None] + self.scales[:, None] * z)
         found = elementwise.find_root(
             excess,
@@ -92,6 +100,20 @@ class Predictive(NamedTuple):
             np.take_along_axis(a, chosen, 1) for a in (self.locations, self.scales)
         )
         return locations + scales * rng.standard_t(self.freedom[chosen])
+
+    def _quantile_by_table(self, shares: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """`z` are the standard quantiles, as (row, point, expert)."""
+        freedom, found = self.freedom, np.empty(shares.size)
+        table = _tabulated.StudentTable(freedom, lambda t: np.exp(student_log_pdf(freedom, t)))
+        fields = np.exp(self.log_weights), self.locations, self.scales
+        for part in np.array_split(np.arange(shares.size), z.size // _CACHED_VALUES + 1):
+            rows, points = np.divmod(part, shares.shape[1])
+            weights, locations, scales = (np.ascontiguousarray(a[rows].T) for a in fields)
+            own = locations + scales * z[rows, points].T
+            found[part] = _tabulated.mixture_quantiles(
+                table, weights, locations, scales, own, shares[rows, points]
+            )
+        return found.reshape(shares.shape)
 
     def _scores(self, y: np.ndarray) -> np.ndarray:
         return (y[..., None] - self.locations[:, None]) / self.scales[:, None]

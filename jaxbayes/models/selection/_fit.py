@@ -151,6 +151,12 @@ class SelectionFit(Fit):
         """Write the fit for `jaxbayes.load`. A failed write leaves an earlier file as it was."""
         write_archive(path, *_storage.pack(self._result))
 
+    def _mean_and_intervals(self, X_new: Any, prob: float) -> np.ndarray:
+        """`predict` and both kinds of `interval` as five rows, with the table read once."""
+        result, x, shares = self._result, self._centred(X_new), central_shares(prob)
+        bounds = (_prediction.quantiles(result, x, shares, each) for each in (False, True))
+        return np.vstack([_prediction.mean(result, x), *bounds])
+
     def _variables(self) -> pd.DataFrame:
         """Each column's probability, and its coefficient's 90% interval in all and if it is in."""
         table = self.coefficient_intervals().rename(columns={"mean": "coefficient"})

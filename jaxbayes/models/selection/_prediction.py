@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from jaxbayes.io._many_rows import quantiles_of_draws
 from jaxbayes.models.selection import _likelihoods
 from jaxbayes.models.selection._result import Result
 
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES, _DENSE_WORK = 2**21, 20
 # NumPy draws no Poisson count past about 1e18. Far sooner, its noise is too small to show.
 _LARGEST_RATE = 1e15
 
@@ -32,8 +33,14 @@ def _linear_predictors(result: Result, x: np.ndarray) -> Iterator[np.ndarray]:
     """As (draw, row), for a block of rows at a time. A missing value counts as 0."""
     posterior = result.posterior
     coefficients = posterior.coefficients[:, posterior.used]
+    # A dense product is far quicker unless nearly all is 0, and leaves a row's draws together.
+    is_dense = coefficients.shape[1] * posterior.sigma.size <= _DENSE_WORK * coefficients.nnz
+    dense = coefficients.toarray().T if is_dense else None
     for block in np.array_split(x, len(x) * posterior.sigma.size // _BLOCK_VALUES + 1):
-        yield posterior.level.reshape(-1, 1) + coefficients @ np.nan_to_num(block).T
+        filled = np.nan_to_num(block)
+        eta = coefficients @ filled.T if dense is None else (filled @ dense).T
+        eta += posterior.level.reshape(-1, 1)
+        yield eta
 
 
 def _quantiles(
@@ -44,17 +51,18 @@ def _quantiles(
     rng = np.random.default_rng(0)
     uniforms = (rng.permutation(len(eta))[:, None] + 0.5) / len(eta)
     if likelihood == "normal":
-        noise = special.ndtri(uniforms) * posterior.sigma.reshape(-1, 1) if predictive else 0
-        return np.quantile(eta + noise, shares, 0)
+        if predictive:
+            eta += special.ndtri(uniforms) * posterior.sigma.reshape(-1, 1)
+        return quantiles_of_draws(eta, shares)
     means = _likelihoods.mean(likelihood, eta)
     if not predictive:
-        return np.quantile(means, shares, 0)
+        return quantiles_of_draws(means, shares)
     if likelihood == "bernoulli":
         return 1.0 * (np.array(shares)[:, None] > 1 - means.mean(0))
     if posterior.dispersion is not None:
         dispersion = posterior.dispersion.reshape(-1, 1)
         means *= special.gammaincinv(dispersion, uniforms) / dispersion
     counts = rng.poisson(np.minimum(means, _LARGEST_RATE))
-    return np.quantile(
-        np.where(means > _LARGEST_RATE, means, counts), shares, 0, method="inverted_cdf"
-    )
+    ordered = np.sort(np.ascontiguousarray(np.where(means > _LARGEST_RATE, means, counts).T))
+    ranks = np.quantile(np.arange(len(eta)), shares, method="inverted_cdf").astype(int)
+    return ordered[:, ranks].T

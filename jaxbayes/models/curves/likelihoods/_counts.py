@@ -6,6 +6,7 @@ is exact. The stand-in is made to fit best near a *pilot* curve, which follows t
 warm-up and is then fixed.
 """
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import special
 
 from jaxbayes._errors import InputError
 from jaxbayes.infer import _polya_gamma
@@ -28,7 +30,7 @@ from jaxbayes.runtime._buckets import padded_size
 PILOT_RATE = 0.05
 # Above the first, float32 is too coarse for the stand-in. Above the second, so is float64.
 MOST_IN_FLOAT32, LARGEST_COUNT = 1e6, 1e15
-_BAND_DRAWS = 250
+_BAND_DRAWS, _GUESSES = 250, 4
 
 
 class Rows(NamedTuple):
@@ -186,8 +188,16 @@ class Counts(Likelihood):
 
     def quantiles(self, shares: Sequence[float], at: Prediction) -> np.ndarray:
         every = max(len(at.curves) // _BAND_DRAWS, 1)
-        each = self.fitted(at._replace(curves=at.curves[::every]), every)
-        return np.array([_mixture_quantile(each, share) for share in shares])
+        at = at._replace(curves=at.curves[::every])
+        # A quantile rises with every draw's curve and with the trials, so those of all the points
+        # lie between those of their envelope. For near neighbours the two are the same.
+        curves, trials = (np.stack([a.min(-1), a.max(-1)], -1) for a in (at.curves, at.trials))
+        envelope = self.fitted(at._replace(curves=curves, trials=trials), every)
+        ends = np.array([_mixture_quantile(envelope, share) for share in shares])
+        if (ends[:, 0] == ends[:, 1]).all():
+            return ends[:, :1].repeat(len(at.trials), 1)
+        each = self.fitted(at, every)
+        return np.array([_mixture_quantile(each, a, *b) for a, b in zip(shares, ends, strict=True)])
 
     def _usual_precision(self, series: Series, scaling: Scaling) -> float:
         precisions = self.link_of(series.y, series.trials_or_ones)[1]
@@ -204,16 +214,34 @@ def log_corrections(true: Array, of_stand_in: Array) -> Array:
     return true - of_stand_in
 
 
-def _mixture_quantile(each: Any, share: float) -> np.ndarray:
+def _mixture_quantile(
+    each: Any, share: float, least: float = 0, most: float = LARGEST_COUNT
+) -> np.ndarray:
     """The least count at which the draws' mean distribution function reaches the share."""
     # Cantelli's inequality brackets each draw's own quantile, and so their mixture's.
     means, sds = each.mean(), np.nan_to_num(each.std())
-    below = np.maximum(np.floor((means - sds * np.sqrt(1 / share - 1)).min(0)) - 1, -1)
+    below = np.maximum(np.floor((means - sds * np.sqrt(1 / share - 1)).min(0)), least) - 1
     above = np.ceil((means + sds * np.sqrt(share / (1 - share))).max(0))
-    above = np.minimum(above, LARGEST_COUNT)
-    while (above - below > 1).any():
-        # One wild draw can make the bracket very wide, so it is halved in the log.
-        middle = np.clip(np.floor(np.sqrt((below + 2) * (above + 2))) - 2, below + 1, above)
-        reached = each.cdf(middle).mean(0) >= share
-        below, above = np.where(reached | (middle == above), (below, middle), (middle, above))
+    above = np.minimum(above, most)
+    # The first probes are at and beside a guess, which as a rule settles it.
+    probe = _rough_quantile(means, sds, share)
+    parameters = np.broadcast_arrays(means, *each.args)[1:]
+    for turn in itertools.count():
+        if not len(left := np.flatnonzero(above - below > 1)):
+            break
+        if turn >= _GUESSES:
+            # One wild draw can make the bracket very wide, so it is halved in the log.
+            probe = np.floor(np.sqrt((below + 2) * (above + 2))) - 2
+        middle = np.clip(probe[left], below[left] + 1, above[left] - 1)
+        reached = each.dist.cdf(middle, *(a[:, left] for a in parameters)).mean(0) >= share
+        above[left[reached]], below[left[~reached]] = middle[reached], middle[~reached]
+        probe[left] = np.where(reached, middle - 2**turn, middle + 2**turn)
     return above
+
+
+def _rough_quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.ndarray:
+    """That of a gamma with the mixture's mean and variance (Wilson and Hilferty 1931)."""
+    with np.errstate(all="ignore"):
+        mean = means.mean(0)
+        spread = np.sqrt((sds**2).mean(0) + means.var(0)) / (3 * mean)
+        return np.nan_to_num(np.round(mean * (1 - spread**2 + special.ndtri(share) * spread) ** 3))

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxbayes.io._many_rows import quantiles_of_draws
 from jaxbayes.models.curves import _noise, _precision
 from jaxbayes.models.curves._data import Scaling, Series, choose_scaling
 from jaxbayes.models.curves._noise import STUDENT_DEGREES_OF_FREEDOM, Data, traits
@@ -88,27 +90,38 @@ class Normal(Likelihood):
     def quantiles(self, shares: Sequence[float], at: Prediction) -> np.ndarray:
         rows = np.resize(np.arange(len(at.curves)), max(len(at.curves), _NOISE_DRAWS))
         noise = self.unit_noise(at.posterior, rows) * at.posterior.traces["sigma"].ravel()[rows]
-        scale = _known_scale(at.series, at.scaling, at.x) * at.posterior.noise_scales(at.x)[rows]
-        values = at.curves[rows] + noise[:, None] * scale
-        return at.scaling.user_y(np.quantile(values, shares, axis=0))
+        curves, factors = at.curves.T, at.posterior.noise_scales(at.x).T
+        if len(rows) > len(at.curves):
+            curves, factors = curves.take(rows, 1), factors.take(rows, 1)
+        if at.series.noise_sd is not None:
+            factors = factors * _known_scale(at.series, at.scaling, at.x)[:, None]
+        return at.scaling.user_y(quantiles_of_draws((curves + noise * factors).T, shares))
 
     def unit_noise(self, posterior: Posterior, rows: np.ndarray) -> np.ndarray:
         """Of scale 1, for these draws. Evenly spaced quantiles give smooth, repeatable bands."""
-        rng, kind = np.random.default_rng(0), traits(self.noise)
+        kind, rho = traits(self.noise), None
+        if kind.heavy_tailed and kind.autocorrelated and "autocorrelation" in posterior.traces:
+            rho = posterior.traces["autocorrelation"].ravel()[rows].astype(float).tobytes()
+        return _unit_noise(len(rows), kind.heavy_tailed, rho).copy()
 
-        def shares() -> np.ndarray:
-            return (rng.permutation(len(rows)) + 0.5) / len(rows)
 
-        if not kind.heavy_tailed:
-            return special.ndtri(shares())
-        student = special.stdtrit(STUDENT_DEGREES_OF_FREEDOM, shares())
-        if not (kind.autocorrelated and "autocorrelation" in posterior.traces):
-            return student
-        rho = posterior.traces["autocorrelation"].ravel()[rows]
-        noise = student.std() * special.ndtri(shares())
-        for _ in range(_REMEMBERED_STEPS):
-            noise = rho * noise + np.sqrt(1 - rho**2) * rng.permutation(student)
-        return noise
+# Every block of points asks for the same noise.
+@lru_cache(maxsize=1)
+def _unit_noise(size: int, heavy_tailed: bool, autocorrelations: bytes | None) -> np.ndarray:
+    rng = np.random.default_rng(0)
+
+    def shares() -> np.ndarray:
+        return (rng.permutation(size) + 0.5) / size
+
+    if not heavy_tailed:
+        return special.ndtri(shares())
+    student = special.stdtrit(STUDENT_DEGREES_OF_FREEDOM, shares())
+    if autocorrelations is None:
+        return student
+    rho, noise = np.frombuffer(autocorrelations), student.std() * special.ndtri(shares())
+    for _ in range(_REMEMBERED_STEPS):
+        noise = rho * noise + np.sqrt(1 - rho**2) * rng.permutation(student)
+    return noise
 
 
 def _known_scale(series: Series, scaling: Scaling, x: np.ndarray) -> np.ndarray:
