@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxbayes._printable import printable
+from jaxbayes.cli._rows_as_text import csv_text
 from jaxbayes.io._archive import atomic_file
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def write_plot(path: Path, plot: Plot, size: tuple[float, float]) -> bytes:
 def _csv(table: pd.DataFrame, as_text: Callable[[Any], Any]) -> str:
     """With no index. Names and cells of text go through `as_text`."""
     text = {name: cells.map(as_text) for name, cells in table.items() if cells.dtype.kind == "O"}
-    return table.assign(**text).rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+    return csv_text(table.assign(**text).rename(columns=as_text))
 
 
 def _as_shown(cell: Any) -> Any:
