@@ -1,6 +1,5 @@
 """Each family's predictions for the rows of a table."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxbayes.cli import _model_file as file
 from jaxbayes.cli._columns import marks_of, number_or_name
 from jaxbayes.cli._measurements import denoised_table, read_measurements
 from jaxbayes.cli._options import MODEL_FILE, flag
+from jaxbayes.cli._rows_as_text import json_text
 from jaxbayes.io._columns import LINE
 from jaxbayes.io._predictors import Encoding
 from jaxbayes.io.tables._cells import parse_levels, parse_numbers, parse_positions
@@ -39,8 +39,7 @@ def predictions(fit: Any, family: Any, table: Table, given: Given) -> pd.DataFra
 
 def as_json(rows: pd.DataFrame) -> str:
     """JSON has no NaN and no dates, and pandas' own writer would round."""
-    records = rows.astype(object).where(rows.notna(), None).to_dict("records")
-    return json.dumps(records, indent=2, default=lambda moment: moment.isoformat())
+    return json_text(rows)
 
 
 def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
@@ -79,8 +78,9 @@ def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
 def _density(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     """The mean, median and interval of y, and its log density if the table has it."""
     x = _predictors(fit._result.encoding, table, given)
-    columns = {"mean": fit.predict(x), "median": fit.quantile(x, 0.5)}
-    columns["predictive_lower"], columns["predictive_upper"] = fit.interval(x, given["prob"])
+    names = "median", "predictive_lower", "predictive_upper"
+    quantiles = fit.quantile(x, [0.5, *central_shares(given["prob"])]).T
+    columns = {"mean": fit.predict(x), **dict(zip(names, quantiles, strict=True))}
     name = ",".join(given.get("y", [fit._result.y_label]))
     if "y" in given or table.has(name):
         y = parse_numbers(table.cells[table.find(name)], *marks_of(table, given))
@@ -136,9 +136,7 @@ def _predictors(encoding: Encoding, table: Table, given: Given) -> pd.DataFrame:
 
 def _mean_and_intervals(fit: Any, x: Any, prob: float, **rows: Any) -> dict[str, np.ndarray]:
     names = "mean", "lower", "upper", "predictive_lower", "predictive_upper"
-    bands = *fit.interval(x, prob, **rows), *fit.interval(x, prob, predictive=True, **rows)
-    values = fit.predict(x, **rows), *bands
-    return dict(zip(names, values, strict=True))
+    return dict(zip(names, fit._mean_and_intervals(x, prob, **rows), strict=True))
 
 
 def _by_line(table: Table, columns: dict[str, Any], mean: str = "mean") -> pd.DataFrame:
