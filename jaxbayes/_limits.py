@@ -11,6 +11,10 @@ LIMITS = {
     **dict.fromkeys(["particles", "size", "max_count", "moves", "trials"], _AT_ONCE),
     **dict.fromkeys(["draws", "warmup", "thin", "sweeps", "steps"], _IN_TURN),
 }
+_USUAL_REASON = "So many would take too long, or many GB of memory."
+_REASONS = dict.fromkeys(
+    ["warmup", "thin"], "A chain runs for warmup + draws x thin sweeps, which would take too long."
+)
 
 
 def check_count(name: str, value: object, minimum: int, *, shown_as: str | None = None) -> None:
@@ -21,7 +25,7 @@ def check_count(name: str, value: object, minimum: int, *, shown_as: str | None 
         return check_integer(shown_as or name, value, minimum, LIMITS[name])
     except InputError as error:
         if isinstance(value, int) and value > LIMITS[name]:
-            raise InputError(f"{error} So many would take too much memory or time.") from None
+            raise InputError(f"{error} {_REASONS.get(name, _USUAL_REASON)}") from None
         raise
 
 

@@ -65,7 +65,7 @@ def test_an_absurd_size_is_refused_with_the_reason(options):
     for name in options.split():
         for size in 10**6 if name in ("chains", "restarts", "capacity") else 10**9, 10**30:
             for call in CALLS[options]:
-                with pytest.raises(jb.InputError, match=f"^{name} must be .*memory or time"):
+                with pytest.raises(jb.InputError, match=f"^{name} must be .*would take too long"):
                     call(**{name: size})
 
 
