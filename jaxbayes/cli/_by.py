@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -12,8 +11,7 @@ import pandas as pd
 from jaxbayes._errors import FitWarning, InputError
 from jaxbayes.cli._files import as_png, write_csv
 from jaxbayes.io._report import Listing, Part, Summary
-from jaxbayes.io.tables._cells import parse_names
-from jaxbayes.io.tables._read import Table
+from jaxbayes.io.tables._table import Table
 
 _GROUPS_SHOWN, _WARNINGS_SHOWN, _PLOTS_SHOWN = 20, 3, 6
 
@@ -109,7 +107,7 @@ class Groups:
         values: list[str],
         parse: Callable[[Table], tuple[Any, ...]],
     ) -> None:
-        keys = parse_names(table.cells[by], (table.cells[values] != "").any(axis=1))
+        keys = table[by].labels([table[name] for name in values])
         lines = {name: own.index for name, own in keys[keys != ""].groupby(keys, sort=False)}
         self.layout, self.by, self.names = layout, by, list(lines)
         self.columns: dict[Any, tuple[Any, ...]] = {}
@@ -125,7 +123,7 @@ class Groups:
                 self.columns[name] = (
                     tuple(a.loc[own] if hasattr(a, "loc") else a for a in whole)
                     if whole
-                    else parse(replace(table, cells=table.cells.loc[own]))
+                    else parse(table.rows(own))
                 )
             except InputError as error:
                 self.errors[name] = str(error)

@@ -6,22 +6,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxbayes._errors import InputError, warn
-from jaxbayes.io.tables._cells import parse_levels, parse_numbers, parse_numbers_or_text
-from jaxbayes.io.tables._read import Table, read_table
-
-
-def read_named_table(given: dict[str, Any]) -> Table:
-    """For a command whose results repeat the table's words."""
-    table = read_table(str(given["file"]), given.get("sheet"))
-    if table.encoding_guessed:
-        warn("The file is not UTF-8, so it was read as Windows-1252. Check the names and levels.")
-    return table
-
-
-def marks_of(table: Table, given: dict[str, Any]) -> tuple[str, str | None]:
-    """The delimiter and the decimal mark, as the parsers of cells take them."""
-    return table.delimiter, given.get("decimal")
+from jaxbayes._errors import InputError
+from jaxbayes.io.tables._column import Column
+from jaxbayes.io.tables._table import Table
 
 
 def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | str | None:
@@ -32,6 +19,11 @@ def number_or_name(table: Table, given: dict[str, Any], option: str) -> float | 
         return float(given[option])
     except ValueError:
         return table.find(given[option])
+
+
+def numbers_of(table: Table, found: float | str | None) -> Any:
+    """What `number_or_name` found, with a column's numbers in place of its name."""
+    return table[found].numbers() if isinstance(found, str) else found
 
 
 def find_by(table: Table, given: dict[str, Any]) -> str | None:
@@ -61,9 +53,9 @@ def choose_regression(
     names = [name for name in table.names if name not in (by, weights)] or table.names
     usual = next((name for name in names if name.casefold() == "y"), names[0])
     y_name = table.find(given.get("y", usual))
-    always = [table.find(name) for name in given.get("always", [])]
+    always = table.find_all(given.get("always", []))
     others = [name for name in names if name != y_name]
-    chosen = dict.fromkeys([*map(table.find, given.get("x", others)), *always])
+    chosen = dict.fromkeys([*table.find_all(given.get("x", others)), *always])
     check_not_by(by, [y_name, weights, *chosen])
     if weights == y_name:
         raise InputError(f"{y_name!r} is the response, so it cannot also be the weights.")
@@ -81,17 +73,20 @@ def parse_regression(
     table: Table, names: Regression, given: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The predictors and the response."""
-    cells, marks = table.cells, marks_of(table, given)
-    x = {name: parse_numbers_or_text(cells[name], *marks) for name in names.x}
-    y = _parse_response(cells[names.y], marks, given.get("likelihood") == "bernoulli")
-    return pd.DataFrame(x, cells.index), y
+    x = as_frame([table[name].numbers_or_levels() for name in names.x], table)
+    return x, _parse_response(table[names.y], given.get("likelihood") == "bernoulli")
 
 
-def _parse_response(cells: pd.Series, marks: tuple[str, str | None], is_binary: bool) -> pd.Series:
+def as_frame(columns: list[pd.Series], table: Table) -> pd.DataFrame:
+    """Of columns that were read from the table, which are not copied."""
+    return pd.DataFrame({column.name: column for column in columns}, table.lines, copy=False)
+
+
+def _parse_response(column: Column, is_binary: bool) -> pd.Series:
     """A column of words, such as Yes and No, has no cell to correct. The fit says what suits it."""
     try:
-        return parse_numbers(cells, *marks)
+        return column.numbers()
     except InputError:
-        if cells.str.contains(r"\d").any() and not is_binary:
+        if column.text().str.contains(r"\d").any() and not is_binary:
             raise
-        return parse_levels(cells)
+        return column.levels()

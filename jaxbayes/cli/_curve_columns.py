@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError
-from jaxbayes.cli._columns import marks_of, number_or_name
+from jaxbayes.cli._columns import as_frame, number_or_name, numbers_of
 from jaxbayes.io._columns import read_column
-from jaxbayes.io.tables._cells import parse_numbers, parse_numbers_or_text, parse_positions
-from jaxbayes.io.tables._read import Table
+from jaxbayes.io.tables._table import Table
 
 
 class Columns(NamedTuple):
@@ -27,19 +26,19 @@ def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
     """Those that the flags name. x and y need no flag where there is no other choice."""
     x, y, by = (given.get(name) and table.find(given[name]) for name in ("x", "y", "by"))
     noise_sd, trials = (number_or_name(table, given, name) for name in ("noise_sd", "trials"))
-    covariates = tuple(dict.fromkeys(map(table.find, given.get("covariates", []))))
+    covariates = tuple(dict.fromkeys(table.find_all(given.get("covariates", []))))
     if y in covariates:
         raise InputError(f"{y!r} is y, so it cannot be in --covariates.")
     used = x, y, noise_sd, trials, *covariates
     if by and by in used:
         raise InputError(f"{by!r} names the series, so it cannot also hold their values.")
-    others = [name for name in table.cells.columns if name not in (*used, by)]
+    others = [name for name in table.all_names if name not in (*used, by)]
     if len(others) > (not x) + (not y):
         # Row numbers serve as x only where no other column can.
         others = [name for name in others if name in table.names]
     wanted = [flag for flag, name in (("--x", x), ("--y", y)) if not name]
     if wanted and (len(others) > len(wanted) or not (y or others)):
-        names = ", ".join(map(repr, table.cells.columns[:20]))
+        names = ", ".join(map(repr, table.all_names[:20]))
         raise InputError(f"Give {' and '.join(wanted)} to choose among the columns {names}.")
     y = table.find(y or others.pop())
     x = table.find(x or others[0]) if x or others else None
@@ -50,30 +49,25 @@ def parse_columns(
     table: Table, names: Columns, given: dict[str, Any]
 ) -> tuple[pd.Series, pd.Series, Any]:
     """x, y and the noise's sd."""
-    cells, marks, noise_sd = table.cells, marks_of(table, given), names.noise_sd
-    if isinstance(noise_sd, str):
-        noise_sd = parse_numbers(cells[noise_sd], *marks)
-    y = parse_numbers(cells[names.y], *marks)
+    noise_sd, y = numbers_of(table, names.noise_sd), table[names.y].numbers()
     return parse_x(table, names.x, names.by, given), y, noise_sd
 
 
 def parse_x(table: Table, x: str | None, by: str | None, given: dict[str, Any]) -> pd.Series:
     """With no column for it, the rows of each series are counted."""
-    cells = table.cells
-    if x is None:
-        rows = cells.groupby(cells[by]).cumcount() if by else range(len(cells))
-        return pd.Series(rows, cells.index, name="row")
-    return parse_positions(cells[x], *marks_of(table, given), given.get("date_format"))
+    if x is not None:
+        return table[x].positions(given.get("date_format"))
+    if by:
+        rows = (series := table[by].text()).groupby(series).cumcount()
+    else:
+        rows = np.arange(len(table.lines)) + np.searchsorted(table.gaps, table.lines)
+    return pd.Series(rows, table.lines, name="row")
 
 
-def parse_parts(table: Table, names: Columns, given: dict[str, Any]) -> tuple[Any, Any]:
+def parse_parts(table: Table, names: Columns) -> tuple[Any, Any]:
     """The covariates and the trials. Each is None if it was not asked for."""
-    cells, marks, trials = table.cells, marks_of(table, given), names.trials
-    columns = {name: parse_numbers_or_text(cells[name], *marks) for name in names.covariates}
-    return (
-        pd.DataFrame(columns, cells.index) if columns else None,
-        parse_numbers(cells[trials], *marks) if isinstance(trials, str) else trials,
-    )
+    columns = [table[name].numbers_or_levels() for name in names.covariates]
+    return as_frame(columns, table) if columns else None, numbers_of(table, names.trials)
 
 
 def parse_season(entries: list[str]) -> Any:

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
-from jaxbayes.cli._columns import check_not_by, find_by, marks_of, number_or_name
+from jaxbayes.cli._columns import as_frame, check_not_by, find_by, number_or_name, numbers_of
 from jaxbayes.io._columns import LINE
-from jaxbayes.io.tables._cells import parse_names, parse_numbers
-from jaxbayes.io.tables._read import Table
+from jaxbayes.io.tables._table import Table
 
 
 class Measured(NamedTuple):
@@ -22,7 +21,7 @@ class Measured(NamedTuple):
 
 def read_measurements(table: Table, given: dict[str, Any]) -> tuple[Any, Any, Any]:
     """y, subject and error_sd, as `deconvolve` takes them."""
-    return as_arguments(*parse_measurements(table, choose_measurements(table, given), given))
+    return as_arguments(*parse_measurements(table, choose_measurements(table, given)))
 
 
 def choose_measurements(table: Table, given: dict[str, Any]) -> Measured:
@@ -31,27 +30,19 @@ def choose_measurements(table: Table, given: dict[str, Any]) -> Measured:
     subject = table.find(given["subject"]) if "subject" in given else None
     others = [name for name in table.names if name not in (error_sd, subject, by)]
     if "y" not in given and len(others) != 1:
-        raise InputError(
-            f"Give --y to choose among the columns {in_brief(table.cells.columns, 20)}."
-        )
-    names = [table.find(name) for name in given.get("y", others)]
+        raise InputError(f"Give --y to choose among the columns {in_brief(table.all_names, 20)}.")
+    names = table.find_all(given.get("y", others))
     if len(set(names)) < len(names) or {error_sd, subject} & set(names) or not names:
         raise InputError("--y, --subject and --error-sd must name different columns, each once.")
     check_not_by(by, [*names, subject, error_sd])
     return Measured(names, subject, error_sd, by)
 
 
-def parse_measurements(
-    table: Table, names: Measured, given: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.Series | None, Any]:
+def parse_measurements(table: Table, names: Measured) -> tuple[pd.DataFrame, pd.Series | None, Any]:
     """The values, the subjects and the error's sd, each with a row for each line."""
-    cells, marks = table.cells, marks_of(table, given)
-    error_sd: Any = names.error_sd
-    if isinstance(error_sd, str):
-        error_sd = parse_numbers(cells[error_sd], *marks)
-    y = pd.DataFrame({name: parse_numbers(cells[name], *marks) for name in names.y})
-    subject = parse_names(cells[names.subject], y.notna().any(axis=1)) if names.subject else None
-    return y, subject, error_sd
+    error_sd, values = numbers_of(table, names.error_sd), [table[name] for name in names.y]
+    y = as_frame([column.numbers() for column in values], table)
+    return y, table[names.subject].labels(values) if names.subject else None, error_sd
 
 
 def as_arguments(y: pd.DataFrame, subject: pd.Series | None, error_sd: Any) -> tuple[Any, Any, Any]:

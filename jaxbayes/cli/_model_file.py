@@ -14,10 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
-from jaxbayes.cli._columns import marks_of
 from jaxbayes.cli._options import flag
-from jaxbayes.io.tables._cells import parse_numbers
-from jaxbayes.io.tables._read import Table
+from jaxbayes.io.tables._table import Table
 
 Given = dict[str, Any]
 Model = Callable[..., Any]
@@ -117,9 +115,7 @@ def read_columns(
             raise InputError(f"The model takes {name!r}{then}, {unmatched(name, table)}")
         else:
             continue
-        marks = marks_of(table, given)
-        cells = [parse_numbers(table.cells[table.find(each)], *marks) for each in names]
-        columns[name] = pd.concat(cells, axis=1)
+        columns[name] = pd.concat([table[each].numbers() for each in names], axis=1)
     if not columns:
         raise InputError(
             f"The model takes none of the columns {in_brief(table.names)}. Name an argument after "
@@ -160,8 +156,12 @@ def _name_in(entry: str) -> str:
 
 
 def _pairs(model: Model, given: Given, option: str) -> dict[str, str]:
-    pairs, known = {}, parameters_of(model)
+    pairs, known, entries = {}, parameters_of(model), list[str]()
     for entry in given.get(option, []):
+        # The list was split at its commas, which a column's name may hold.
+        continues = option == "columns" and entries and "=" not in entry and entry not in known
+        entries.append(f"{entries.pop()}, {entry}" if continues else entry)
+    for entry in entries:
         name, _, value = (part.strip() for part in entry.partition("="))
         if not value:
             raise InputError(f"{flag(option)} takes ARGUMENT=VALUE, between commas; got {entry!r}.")

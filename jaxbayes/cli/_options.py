@@ -51,9 +51,12 @@ class Command(NamedTuple):
 FILE = Option("a CSV, TSV, .xlsx or Parquet file, gzipped or not; - for standard input", Path)
 READING = {
     "decimal": Option("the decimal mark", metavar="MARK", choices=[".", ","]),
+    "delimiter": Option("one character, or tab or space (default: found)", metavar="MARK"),
+    "encoding": Option("of the text, as in shift_jis (default: found)", metavar="NAME"),
+    "header": Option("the line that names the columns, or none (default: found)", metavar="LINE"),
     "sheet": Option("of a workbook (default: the first with numbers)", metavar="NAME"),
 }
-DATE_FORMAT = Option("the form of x, as in %%d/%%m/%%Y", metavar="FORMAT")
+DATE_FORMAT = Option("the form of x, as in %%d/%%m/%%Y, or excel for serials", metavar="FORMAT")
 MISSING = Option(
     "a missing predictor is an error (default), or else drop its row", choices=["error", "drop"]
 )

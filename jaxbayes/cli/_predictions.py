@@ -7,14 +7,13 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, central_shares, warn
 from jaxbayes.cli import _model_file as file
-from jaxbayes.cli._columns import marks_of, number_or_name
+from jaxbayes.cli._columns import number_or_name, numbers_of
 from jaxbayes.cli._measurements import denoised_table, read_measurements
 from jaxbayes.cli._options import MODEL_FILE, flag
 from jaxbayes.cli._rows_as_text import json_text
 from jaxbayes.io._columns import LINE
 from jaxbayes.io._predictors import Encoding
-from jaxbayes.io.tables._cells import parse_levels, parse_numbers, parse_positions
-from jaxbayes.io.tables._read import Table
+from jaxbayes.io.tables._table import Table
 
 Given = dict[str, Any]
 
@@ -47,21 +46,19 @@ def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     series = fit._series
     alone = len(table.names) == 1 and not table.has(series.y_label)
     name = given.get("x", table.names[0] if alone else series.x_label)
-    cells, marks = table.cells[table.find(name)], marks_of(table, given)
     if series.x_unit.kind == "numbers":
-        x = parse_numbers(cells, *marks)
+        x = table[name].numbers()
     else:
-        x = parse_positions(cells, *marks, given.get("date_format"))
-    covariates = series.encoding and _predictors(series.encoding, table, given)
-    if isinstance(trials := number_or_name(table, given, "trials"), str):
-        trials = parse_numbers(table.cells[trials], *marks)
+        x = table[name].positions(given.get("date_format"))
+    covariates = series.encoding and _predictors(series.encoding, table)
+    trials = numbers_of(table, number_or_name(table, given, "trials"))
     found = _mean_and_intervals(fit, x, given["prob"], covariates=covariates, trials=trials)
     parts = dict(fit.components(x, covariates=covariates)) if series.has_terms else {}
     return _by_line(table, {"x": x, **found, **parts})
 
 
 def _selection(fit: Any, table: Table, given: Given) -> pd.DataFrame:
-    x = _predictors(fit._result.encoding, table, given)
+    x = _predictors(fit._result.encoding, table)
     return _by_line(table, _mean_and_intervals(fit, x, given["prob"]))
 
 
@@ -77,14 +74,13 @@ def _deconvolution(fit: Any, table: Table, given: Given) -> pd.DataFrame:
 
 def _density(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     """The mean, median and interval of y, and its log density if the table has it."""
-    x = _predictors(fit._result.encoding, table, given)
+    x = _predictors(fit._result.encoding, table)
     names = "median", "predictive_lower", "predictive_upper"
     quantiles = fit.quantile(x, [0.5, *central_shares(given["prob"])]).T
     columns = {"mean": fit.predict(x), **dict(zip(names, quantiles, strict=True))}
     name = ",".join(given.get("y", [fit._result.y_label]))
     if "y" in given or table.has(name):
-        y = parse_numbers(table.cells[table.find(name)], *marks_of(table, given))
-        columns["log_density"] = fit.log_prob(x, y)
+        columns["log_density"] = fit.log_prob(x, table[name].numbers())
     return _by_line(table, columns)
 
 
@@ -123,14 +119,12 @@ def _model(fit: Any, table: Table, given: Given) -> pd.DataFrame:
     return _by_line(table, dict(frame), next(iter(found)))
 
 
-def _predictors(encoding: Encoding, table: Table, given: Given) -> pd.DataFrame:
+def _predictors(encoding: Encoding, table: Table) -> pd.DataFrame:
     """The fit, not the new cells, says which columns are text."""
     columns = {}
     for source in encoding.sources:
-        cells = table.cells[table.find(str(source.name))]
-        columns[source.name] = (
-            parse_levels(cells) if source.levels else parse_numbers(cells, *marks_of(table, given))
-        )
+        column = table[str(source.name)]
+        columns[source.name] = column.levels() if source.levels else column.numbers()
     return pd.DataFrame(columns)
 
 
@@ -141,7 +135,7 @@ def _mean_and_intervals(fit: Any, x: Any, prob: float, **rows: Any) -> dict[str,
 
 def _by_line(table: Table, columns: dict[str, Any], mean: str = "mean") -> pd.DataFrame:
     """With a column for the line of the file. Rows with no prediction get a warning."""
-    rows = pd.DataFrame(columns, table.cells.index)
+    rows = pd.DataFrame(columns, table.lines)
     if (blank := rows[mean].isna()).any():
         warn(
             f"{blank.sum()} of {len(rows)} rows lack a value, and have no prediction; the first is "

@@ -118,7 +118,7 @@ def learn_encoding(table: pd.DataFrame, with_baseline: list[Name]) -> Encoding:
         levels = None if dtype.kind in "biuf" else _levels(name, table[name])
         if levels is None:
             sources.append(Source(name))
-        elif len(levels) > max(_LEVELS_ALWAYS_ALLOWED, _LEVELS_PER_ROW * len(table)):
+        elif labels_rows(len(levels), len(table)):
             labels.append(name)
         else:
             baseline = len(levels) == 2 or (name in with_baseline and len(levels) > 2)
@@ -126,6 +126,11 @@ def learn_encoding(table: pd.DataFrame, with_baseline: list[Name]) -> Encoding:
     encoding = Encoding(sources, labels, list(table.columns))
     _check_distinct("X", encoding.names)
     return encoding
+
+
+def labels_rows(levels: int, rows: int) -> bool:
+    """Whether text with this many levels is set aside."""
+    return levels > max(_LEVELS_ALWAYS_ALLOWED, _LEVELS_PER_ROW * rows)
 
 
 def _as_frame(values: Any) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import jaxbayes as jb
-from jaxbayes.cli._columns import choose_regression, parse_regression, read_named_table
+from jaxbayes.cli._columns import choose_regression, parse_regression
 from jaxbayes.cli._curve_columns import Columns, parse_columns
 from jaxbayes.cli._main import main
 from jaxbayes.io._cases import read_cases
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.quick
 
 
 def read_regression(file):
-    table = read_named_table({"file": file})
+    table = read_table(file)
     return parse_regression(table, choose_regression(table, {}), {})
 
 

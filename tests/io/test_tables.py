@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbayes import FitWarning, InputError
-from jaxbayes.io.tables._cells import parse_numbers, parse_positions
-from jaxbayes.io.tables._read import read_table
+from jaxbayes.io.tables._dates import parse_positions
+from jaxbayes.io.tables._numbers import Marks, parse_numbers
+from jaxbayes.io.tables._read import Reading, read_table
 
 pytestmark = pytest.mark.quick
 CLEAN = "day,débit\n2024-01-13,1120.5\n2024-02-01,-3\n2024-02-02,\n"
@@ -35,17 +36,17 @@ def cells(*texts):
         'day , débit,\n1/13/2024, "1,120.5",\n2/1/2024 , -3 ,\n2/2/2024,#N/A,\n'.encode(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     (tmp_path / "t").write_bytes(content)
     table = read_table(str(tmp_path / "t"))
-    day, flow = (table.cells[table.find(name)] for name in ("day", "débit"))
-    assert list(parse_positions(day, table.delimiter).dt.day_of_year) == [13, 32, 33]
-    np.testing.assert_array_equal(parse_numbers(flow, table.delimiter), [1120.5, -3, np.nan])
+    assert list(table["day"].positions().dt.day_of_year) == [13, 32, 33]
+    np.testing.assert_array_equal(table["débit"].numbers(), [1120.5, -3, np.nan])
 
 
 def test_a_table_with_no_header_loses_no_row(tmp_path):
     (tmp_path / "t").write_text("1  2.5\n2 3.5\n")
-    assert read_table(str(tmp_path / "t")).cells["2"].tolist() == ["2.5", "3.5"]
+    assert read_table(str(tmp_path / "t"))["2"].text().tolist() == ["2.5", "3.5"]
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def test_a_file_that_is_no_table_says_why(tmp_path, content, message):
 
 
 def test_accountants_negatives_and_full_width_digits_are_numbers():
-    found = parse_numbers(cells("(1,200.5)", "3.5-", "\uff0d\uff12\uff0e\uff15"), ",")
+    found = parse_numbers(cells("(1,200.5)", "3.5-", "\uff0d\uff12\uff0e\uff15"), Marks())
     assert found.tolist() == [-1200.5, -3.5, -2.5]
 
 
@@ -79,27 +80,27 @@ def test_a_row_of_totals_is_pointed_out(tmp_path):
 
 def test_what_can_be_read_two_ways_needs_an_option():
     with pytest.raises(InputError, match=r"'1,120' on line 2.*--decimal"):
-        parse_numbers(cells("1,120", "963"), ",")
+        parse_numbers(cells("1,120", "963"), Marks())
     with pytest.raises(InputError, match="--decimal"):
-        parse_numbers(cells("1.120", "963"), ";")
-    assert parse_numbers(cells("1.120"), ";", ",").tolist() == [1120]
+        parse_numbers(cells("1.120", "963"), Marks(";"))
+    assert parse_numbers(cells("1.120"), Marks(";", ",")).tolist() == [1120]
     with pytest.raises(InputError, match=r"'01/02/2024' on line 3.*--date-format"):
-        parse_positions(cells("01/01/2024", "01/02/2024"), ",")
-    assert parse_positions(cells("01/02/2024"), ",", date_format="%d/%m/%Y")[2].month == 2
+        parse_positions(cells("01/01/2024", "01/02/2024"), Marks())
+    assert parse_positions(cells("01/02/2024"), Marks(), date_format="%d/%m/%Y")[2].month == 2
 
 
 @pytest.mark.parametrize("first", ["1", "2024-01-01"])
 def test_a_stray_word_is_an_error_that_names_the_line(first):
     with pytest.raises(InputError, match="'Total' on line 4"):
-        parse_positions(cells(first, first, "Total"), ",")
+        parse_positions(cells(first, first, "Total"), Marks())
 
 
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1))
 def test_numbers_survive_either_decimal_mark(values):
-    assert parse_numbers(cells(*map(repr, values)), ",").tolist() == values
+    assert parse_numbers(cells(*map(repr, values)), Marks()).tolist() == values
     commas = (repr(value).replace(".", ",") for value in values)
-    assert parse_numbers(cells(*commas), ";", ",").tolist() == values
+    assert parse_numbers(cells(*commas), Marks(";", ",")).tolist() == values
 
 
 def write_workbook(path, **sheets):
@@ -148,6 +149,7 @@ def write_text(path, rows, encoding, marks, grouped, ending, missing, title, pad
 
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(NAMES, st.data(), st.one_of(st.sampled_from(["xlsx", "parquet"]), TEXT_FORMS))
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 def test_any_table_survives_any_way_of_saving_it(tmp_path_factory, names, data, form):
     row = st.lists(CENTS, min_size=len(names) - 1, max_size=len(names) - 1)
     rows = [
@@ -164,7 +166,7 @@ def test_any_table_survives_any_way_of_saving_it(tmp_path_factory, names, data, 
         write_text(path, [names, *rows], **form)
     table = read_table(str(path))
     assert table.names == names
-    found = [parse_numbers(table.cells[name], table.delimiter) for name in names]
+    found = [table[name].numbers() for name in names]
     np.testing.assert_array_equal(np.column_stack(found), expected)
 
 
@@ -175,12 +177,12 @@ def test_any_bytes_give_a_table_or_a_clear_error(tmp_path_factory, content):
     (path := tmp_path_factory.getbasetemp() / "bytes").write_bytes(content)
     try:
         table = read_table(str(path))
-        column = parse_positions(table.cells.iloc[:, 0], table.delimiter)
+        column = table.columns[0].positions()
     except InputError as error:
         message = str(error)
     else:
         message = ""
-        assert column.index.equals(table.cells.index)
+        assert column.index.equals(table.lines)
     assert "\n" not in message
 
 
@@ -191,32 +193,32 @@ def test_typed_cells_ignore_the_options_that_are_meant_for_text(tmp_path):
         [day, 1.234, datetime.time(1)],
         [day.replace(hour=6), "2,5", "2:00:00"],
     ]
-    cells = read_table(write_workbook(tmp_path / "t", data=rows)).cells
-    assert parse_numbers(cells["v"], ",", ",").tolist() == [1.234, 2.5]
-    assert parse_positions(cells["day"], ",", None, "%m/%d/%Y").tolist() == [day, rows[2][0]]
-    assert parse_positions(cells["at"], ",").dt.total_seconds().tolist() == [3600, 7200]
+    table = read_table(write_workbook(tmp_path / "t", data=rows), Reading(decimal=","))
+    assert table["v"].numbers().tolist() == [1.234, 2.5]
+    assert table["day"].positions("%m/%d/%Y").tolist() == [day, rows[2][0]]
+    assert table["at"].positions().dt.total_seconds().tolist() == [3600, 7200]
 
 
 def test_the_sheet_that_is_read_is_named_or_chosen(tmp_path):
     sheets = {"Notes": [["About"]], "Old": [["v"], [1]], "New": [["v"], [2], ["#DIV/0!"]]}
     path = write_workbook(tmp_path / "t", **sheets)
     with pytest.warns(FitWarning, match="Read the sheet 'Old', and not 'Notes', 'New'"):
-        assert read_table(path).cells["v"].tolist() == ["1"]
+        assert read_table(path)["v"].text().tolist() == ["1"]
     with pytest.raises(InputError, match="'#DIV/0!' on line 3"):
-        parse_numbers(read_table(path, "new").cells["v"], ",")
+        read_table(path, Reading("new"))["v"].numbers()
     with pytest.raises(InputError, match="No sheet is named 'Nwe'"):
-        read_table(path, "Nwe")
+        read_table(path, Reading("Nwe"))
 
 
 def test_parquet_keeps_an_index_of_zoned_dates_and_long_whole_numbers(tmp_path):
     times = pd.date_range("2024-03-30 12:00", periods=2, tz="Europe/Paris", name="t")
     frame = pd.DataFrame({"id": pd.array([2**60 + 1, None]), "v": np.float32([0.1, 2])}, times)
     frame.to_parquet(tmp_path / "t")
-    cells = read_table(str(tmp_path / "t")).cells
-    assert list(cells) == ["t", "id", "v"]
-    assert parse_positions(cells["t"], ",").tolist() == times.tolist()
-    assert cells["id"].tolist() == [str(2**60 + 1), ""]
-    assert parse_numbers(cells["v"], ",").tolist() == [0.1, 2]
+    table = read_table(str(tmp_path / "t"))
+    assert table.names == ["t", "id", "v"]
+    assert table["t"].positions().tolist() == times.tolist()
+    assert table["id"].text().tolist() == [str(2**60 + 1), ""]
+    assert table["v"].numbers().tolist() == [0.1, 2]
 
 
 @pytest.mark.parametrize(
@@ -232,7 +234,7 @@ def test_parquet_keeps_an_index_of_zoned_dates_and_long_whole_numbers(tmp_path):
 def test_the_header_is_found_and_no_row_is_lost(tmp_path, text, names, lines):
     (tmp_path / "t").write_text(text)
     table = read_table(str(tmp_path / "t"))
-    assert (table.names, list(table.cells.index)) == (names, lines)
+    assert (table.names, list(table.lines)) == (names, lines)
 
 
 def test_a_header_with_numbers_for_names_is_taken_with_a_warning(tmp_path):

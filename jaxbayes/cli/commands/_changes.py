@@ -49,15 +49,15 @@ def run(given: dict[str, Any]) -> None:
     """Find the changes in one series, or under --by in each."""
     from jaxbayes.cli._by import Groups, Layout
     from jaxbayes.cli._channels import choose_channels, parse_channels
-    from jaxbayes.cli._columns import read_named_table
     from jaxbayes.cli._curve_columns import number_or_text, parse_season
+    from jaxbayes.cli._reading import read_given_table
 
     options = fit_options(given, _FIT_OPTIONS)
     if "season" in options:
         options["season"] = parse_season(options["season"])
     if "min_size" in options:
         options["min_size"] = list(map(number_or_text, options["min_size"]))
-    table = read_named_table(given)
+    table = read_given_table(given)
     names = choose_channels(table, given)
     parse = partial(parse_channels, names=names, given=given)
     if names.by is None:

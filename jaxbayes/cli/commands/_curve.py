@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     import jaxbayes
     from jaxbayes.cli._by import Groups
-    from jaxbayes.io.tables._read import Table
+    from jaxbayes.io.tables._table import Table
 
 OUTPUTS = ("fit.jaxbayes", "jumps.csv", "curve.csv", "plot.png")
 
@@ -100,7 +100,7 @@ _MIN_SIZE = Option(
 def run(given: dict[str, Any]) -> None:
     """Fit one curve, or under --by one for each series."""
     from jaxbayes.cli._curve_columns import choose_columns, parse_columns, parse_parts, parse_season
-    from jaxbayes.io.tables._read import read_table
+    from jaxbayes.cli._reading import read_given_table
 
     min_size = given.get("min_size")
     if min_size is not None and not 0 <= min_size < math.inf:
@@ -111,10 +111,10 @@ def run(given: dict[str, Any]) -> None:
     if "by" in given:
         _run_by(given, min_size, options)
         return
-    table = read_table(str(given["file"]), given.get("sheet"))
+    table = read_given_table(given)
     names = choose_columns(table, given)
     x, y, noise_sd = parse_columns(table, names, given)
-    covariates, trials = parse_parts(table, names, given)
+    covariates, trials = parse_parts(table, names)
     options |= {"noise_sd": noise_sd, "covariates": covariates, "trials": trials}
     fit = later("fit_curve", x, y, **options)
     fit_and_report(given, OUTPUTS, partial(_fit_one, fit, min_size), partial(_write_results, x, y))
@@ -139,8 +139,8 @@ def _fit_one(
 
 def _run_by(given: dict[str, Any], min_size: float | None, options: dict[str, Any]) -> None:
     from jaxbayes.cli._by import Groups, Layout
-    from jaxbayes.cli._columns import read_named_table
     from jaxbayes.cli._curve_columns import choose_columns, curve_table, parse_columns, parse_parts
+    from jaxbayes.cli._reading import read_given_table
 
     layout = Layout(
         "Curves",
@@ -154,11 +154,11 @@ def _run_by(given: dict[str, Any], min_size: float | None, options: dict[str, An
         noun="series",
         nouns="series",
     )
-    table = read_named_table(given)
+    table = read_given_table(given)
     names = choose_columns(table, given)
 
     def parse(rows: "Table") -> tuple[Any, ...]:
-        return *parse_columns(rows, names, given), *parse_parts(rows, names, given)
+        return *parse_columns(rows, names, given), *parse_parts(rows, names)
 
     series = Groups(layout, table, str(names.by), [names.y], parse)
     fit = partial(_fit_each, series, min_size, **options)

@@ -70,12 +70,12 @@ _FIT_OPTIONS = {
 def run(given: dict[str, Any]) -> None:
     """Read the measurements, fit them and report."""
     from jaxbayes.cli._by import Groups, Layout
-    from jaxbayes.cli._columns import read_named_table
     from jaxbayes.cli._measurements import as_arguments, choose_measurements, parse_measurements
+    from jaxbayes.cli._reading import read_given_table
 
-    options, table = fit_options(given, _FIT_OPTIONS), read_named_table(given)
+    options, table = fit_options(given, _FIT_OPTIONS), read_given_table(given)
     names = choose_measurements(table, given)
-    parse = partial(parse_measurements, names=names, given=given)
+    parse = partial(parse_measurements, names=names)
     if names.by is None:
         fit = later("deconvolve", *as_arguments(*parse(table)), **options)
         fit_and_report(given, OUTPUTS, fit, _write_results)

@@ -64,9 +64,10 @@ _FIT_OPTIONS = {
 def run(given: dict[str, Any]) -> None:
     """Read the predictors and the response, fit them and report."""
     from jaxbayes.cli._by import Groups, Layout
-    from jaxbayes.cli._columns import choose_regression, parse_regression, read_named_table
+    from jaxbayes.cli._columns import choose_regression, parse_regression
+    from jaxbayes.cli._reading import read_given_table
 
-    options, table = fit_options(given, _FIT_OPTIONS), read_named_table(given)
+    options, table = fit_options(given, _FIT_OPTIONS), read_given_table(given)
     names = choose_regression(table, given)
     parse = partial(parse_regression, names=names, given=given)
     if names.by is None:

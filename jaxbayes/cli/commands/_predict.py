@@ -32,9 +32,9 @@ GROUPS = {
 
 def run(given: dict[str, Any]) -> None:
     """Print the predictions as CSV or JSON, or write them to --out."""
-    from jaxbayes.cli._columns import read_named_table
     from jaxbayes.cli._files import as_csv, write_csv
     from jaxbayes.cli._predictions import as_json, predictions
+    from jaxbayes.cli._reading import read_given_table
     from jaxbayes.io._archive import read_archive
 
     check_probability("--prob", given.setdefault("prob", 0.9))
@@ -45,7 +45,7 @@ def run(given: dict[str, Any]) -> None:
             f"{given['fit']} holds the changes of a series, which predict nothing. Its trend is in "
             "fitted.csv. To predict at new x, fit the series with jaxbayes curve."
         )
-    table = read_named_table(given)
+    table = read_given_table(given)
     if out := given.get("out"):
         prepare_folder(out, [OUTPUT], given.get("overwrite", False))
     rows = predictions(jaxbayes.load(Path(given["fit"])), family, table, given)

@@ -69,13 +69,13 @@ _BY = Option("the sites that tell features apart (default: the best one)", list,
 def run(given: dict[str, Any]) -> None:
     """Read the table and the model, sample and report."""
     from jaxbayes.cli import _model_file as file
-    from jaxbayes.cli._columns import read_named_table
     from jaxbayes.cli._model_call import call_of, is_response, outline_of, sites_by_block, values_of
+    from jaxbayes.cli._reading import read_given_table
 
     if "model" not in given:
         raise InputError("Give --model, the Python file that defines your NumPyro model.")
     function_name = _function_for(given)
-    table, module = read_named_table(given), file.read_module(given["model"])
+    table, module = read_given_table(given), file.read_module(given["model"])
     model = file.model_of(module, given)
     columns = file.read_columns(model, table, given)
     rows, constants = _rows_to_fit(columns, given), file.read_constants(model, given)

@@ -81,23 +81,17 @@ def run(given: dict[str, Any]) -> None:
         _run_on_summaries(given)
         return
     from jaxbayes.cli._by import Groups, Layout
-    from jaxbayes.cli._columns import (
-        choose_regression,
-        marks_of,
-        parse_regression,
-        read_named_table,
-    )
-    from jaxbayes.io.tables._cells import parse_numbers
-    from jaxbayes.io.tables._read import Table
+    from jaxbayes.cli._columns import choose_regression, numbers_of, parse_regression
+    from jaxbayes.cli._reading import read_given_table
+    from jaxbayes.io.tables._table import Table
 
-    options, table = fit_options(given, _FIT_OPTIONS), read_named_table(given)
+    options, table = fit_options(given, _FIT_OPTIONS), read_given_table(given)
     weights = table.find(given["weights"]) if "weights" in given else None
     names = choose_regression(table, given, weights)
     options["always"] = names.always
 
     def parse(table: Table) -> tuple[Any, ...]:
-        counts = weights and parse_numbers(table.cells[weights], *marks_of(table, given))
-        return *parse_regression(table, names, given), counts
+        return *parse_regression(table, names, given), numbers_of(table, weights)
 
     if names.by is None:
         x, y, counts = parse(table)

@@ -1,30 +1,73 @@
-"""Finds which of a table's rows holds the names of its columns."""
+"""Finds which of a table's first rows holds the names of its columns."""
 
 import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
 
-from jaxbayes._errors import warn
-from jaxbayes.io.tables._cells import MISSING, Rows, has_a_value
+from jaxbayes._errors import InputError, warn
+from jaxbayes.io.tables._cells import Rows, has_a_value, is_missing, is_value, tidy
+from jaxbayes.io.tables._dates import is_date
+from jaxbayes.io.tables._numbers import as_quantity, is_number
+from jaxbayes.io.tables._numeric_names import are_names
+from jaxbayes.io.tables._text_rows import Comments
 
 _LINES_LOOKED_AT = 200
 
 
-def find_header(rows: Rows) -> int:
-    """Its line, or 0 if there is none. Titles have fewer cells, or a blank row below."""
-    top = _without_preamble(dict(itertools.islice(rows.items(), _LINES_LOOKED_AT)))
-    first = next((line for line, row in top.items() if has_a_value(row)), None)
+class Header(NamedTuple):
+    """The data start below the line `end`. Without a header, there are no `names`."""
+
+    end: int
+    names: list[str]
+    in_comment: bool = False
+
+
+def find_header(rows: Rows, comments: Comments, delimiter: str, given: int | None) -> Header:
+    """`given` is its line, or 0 if there is none. None finds it."""
+    top = dict(itertools.islice(rows.items(), _LINES_LOOKED_AT))
+    line = _find_line(top) if given is None else given
+    below = [row for later, row in rows.items() if later > line][:_LINES_LOOKED_AT]
+    if not below:
+        return Header(line, [])
+    width = Counter(map(len, below)).most_common(1)[0][0]
+    if line in rows:
+        end = line if given else _below_units(top, line)
+        return Header(end, _over_their_columns(rows[line], below, width, delimiter))
+    if given and given not in comments:
+        raise InputError(f"Line {given}, which --header names, is blank.")
+    above = [n for n in comments if n < min(rows)] if given is None else [given] if given else []
+    for number in reversed(above):
+        if names := _names_in(comments[number], delimiter, width):
+            return Header(number, names, in_comment=True)
+    if given:
+        raise InputError(f"Line {given}, which --header names, does not have {width} names.")
+    return Header(0, [])
+
+
+def _find_line(top: Rows) -> int:
+    """0 if there is no header. Titles have fewer cells than it has, or a blank row below."""
+    top = _without_preamble(top)
+    first = next((line for line, row in top.items() if _is_data(row)), None)
     above = {line: _filled(row) for line, row in top.items() if first is None or line < first}
     fullest = [line for line, count in above.items() if 0 < count == max(above.values())]
     found = max((line for line in fullest if line - 1 not in fullest), default=0)
     # A header may lack one name, over a column of row numbers.
-    if first and _filled(top[first]) > above.get(found, 0) + 1 and _names_numbers(top, first):
-        warn(f"Line {first} was taken as the header, although some of its names are numbers.")
-        return first
+    if first and (not found or _filled(top[first]) > above[found] + 1):
+        below = [row for line, row in top.items() if line > first]
+        if below and are_names(top[first], below, first):
+            return first
     return found
+
+
+def _is_data(row: list[str]) -> bool:
+    """Also a row of nothing but dates and numbers with units, such as Jan 2024 and 85%."""
+    return has_a_value(row) or all(as_quantity(cell) or is_date(cell) for cell in row)
 
 
 def _filled(row: list[str]) -> int:
     """The number of its cells that are not missing."""
-    return sum(cell.casefold() not in MISSING for cell in row)
+    return sum(not is_missing(cell) for cell in row)
 
 
 def _without_preamble(top: Rows) -> Rows:
@@ -39,12 +82,45 @@ def _without_preamble(top: Rows) -> Rows:
     return rest if wider and only_notes else top
 
 
-def _names_numbers(top: Rows, line: int) -> bool:
-    """Whether a row such as "y,2019,2020" is a header: one of its words stands over numbers."""
-    below = [row for later, row in top.items() if later > line]
-    return any(
-        cell.casefold() not in MISSING
-        and cell.isidentifier()
-        and 2 * sum(has_a_value(row[i : i + 1]) for row in below) > len(below)
-        for i, cell in enumerate(top[line])
-    )
+def _below_units(top: Rows, line: int) -> int:
+    """The last line of the header, which may have a row of units or a rule under its names."""
+    row, below = top.get(line + 1, []), [row for later, row in top.items() if later > line + 1]
+    words = [i for i, cell in enumerate(row) if not is_missing(cell)]
+    if not words or len(row) < 2 or len(below) < 2 or any(map(as_quantity, row)) or _is_data(row):
+        return line
+    for i in words:
+        cells = [other[i] for other in below[:20] if other[i:] and not is_missing(other[i])]
+        over_values = cells and all(is_value(cell) or is_date(cell) for cell in cells)
+        if not over_values and not re.fullmatch(r"[(\[].*[)\]]|[-=:]+", row[i]):
+            return line
+    warn(f"Line {line + 1} has no numbers, so it was taken as part of the header.")
+    return line + 1
+
+
+def _over_their_columns(
+    names: list[str], below: list[list[str]], width: int, delimiter: str
+) -> list[str]:
+    """R's write.table has no name over its row names, and a comment's mark is no name."""
+    if names[0] == "#" and len(names) == width + 1:
+        return names[1:]
+    if any(len(row) != len(names) + 1 for row in below) or not any(row[-1] for row in below):
+        return names
+    firsts = [row[0] for row in below]
+    # 1,5 under one name is more likely a decimal comma.
+    may_be_decimals = delimiter == "," and all(row[-1].isdigit() for row in below)
+    counted = firsts == [str(i + 1) for i in range(len(firsts))]
+    named = not any(is_number(cell) or is_date(cell) for cell in firsts)
+    whole = all(map(str.isdigit, firsts))
+    if len(set(firsts)) < len(firsts) or (may_be_decimals and not (counted and names[1:])):
+        return names
+    return ["", *names] if named or whole else names
+
+
+def _names_in(comment: str, delimiter: str, width: int) -> list[str]:
+    """Those after the mark, as numpy.savetxt writes them. None unless each column has one."""
+    for text in comment.lstrip("# "), comment:
+        for pattern in r"\s+" if delimiter == " " else re.escape(delimiter), ",", r"\s\s+", r"\s+":
+            names = [tidy(name).strip('"') for name in re.split(pattern, text)]
+            if len(names) == width and not all(map(is_value, names)):
+                return names
+    return []

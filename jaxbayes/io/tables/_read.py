@@ -1,113 +1,127 @@
-"""Reads a table of any kind as named columns of text."""
+"""Reads a table of any kind as named columns."""
 
-import csv
-import gzip
-import sys
-import zlib
-from dataclasses import dataclass
-from pathlib import Path
+import codecs
+import io
+from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._columns import LINE
-from jaxbayes.io._memory import check_memory
-from jaxbayes.io.tables._cells import Rows, find_name, name_key
-from jaxbayes.io.tables._header import find_header
-from jaxbayes.io.tables._text_rows import decode, find_delimiter, split_rows
-from jaxbayes.io.tables._typed_rows import parquet_rows, workbook_rows
+from jaxbayes.io.tables._arrow_text import Body, read_regular
+from jaxbayes.io.tables._cells import Rows
+from jaxbayes.io.tables._column import Column
+from jaxbayes.io.tables._content import PIECE, Content, in_utf8, open_content
+from jaxbayes.io.tables._delimiters import find_delimiter
+from jaxbayes.io.tables._header import Header, find_header
+from jaxbayes.io.tables._layout import as_table
+from jaxbayes.io.tables._numbers import Marks
+from jaxbayes.io.tables._parquet import read_parquet
+from jaxbayes.io.tables._table import Table
+from jaxbayes.io.tables._text_rows import split_rows
+from jaxbayes.io.tables._workbooks import read_sheet
 
-# The least that a table takes in memory, as a multiple of its file.
-_GROWTH = 4
-_TOTALS = {"total", "totals", "grandtotal", "sum", "average", "mean", "overall"}
-
-
-@dataclass(frozen=True)
-class Table:
-    """Cells as text, indexed by the line of the file that they are on.
-
-    `names` leaves out the unnamed column of row numbers that pandas and R write.
-    """
-
-    cells: pd.DataFrame
-    names: list[str]
-    delimiter: str
-    encoding_guessed: bool
-
-    def has(self, name: str) -> bool:
-        return name_key(name) in map(name_key, self.cells.columns)
-
-    def find(self, name: str) -> str:
-        return find_name(name, list(self.cells.columns), "column")
+# The layout of text is found from at most this many lines, and fewer if they are long.
+_HEAD_LINES, _LEAST_HEAD_LINES = 1000, 20
+_ROWS_FOR_TYPES = 100
 
 
-def read_table(path: str, sheet: str | None = None) -> Table:
+class Reading(NamedTuple):
+    """What is known of a file. What is None is found out. A `header` of 0 means none."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+
+
+def read_table(path: str, reading: Reading | None = None) -> Table:
     """Its content tells a file's kind, whatever its name. "-" is standard input."""
-    raw, delimiter, guessed = _read_bytes(path), ",", False
-    workbook, parquet = raw.startswith(b"PK\x03\x04"), raw.startswith(b"PAR1") and b"\0" in raw
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+    content, reading = open_content(path), reading or Reading()
+    start = content.read(4)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an .xls or a locked workbook. Save it as CSV or plain .xlsx.")
-    if workbook:
-        rows = workbook_rows(path, raw, sheet)
-    elif sheet is not None:
+    if start.startswith(b"PK\x03\x04"):
+        return _read_workbook(content, reading)
+    if reading.sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Leave --sheet out.")
-    elif parquet:
-        rows = parquet_rows(path, raw)
-    else:
-        text, guessed = decode(raw)
-        try:
-            delimiter = find_delimiter(text)
-            rows = split_rows(text, delimiter)
-        except csv.Error as error:
-            raise InputError(f"{path} cannot be read as a table: {error}.") from error
-    header_line = 1 if parquet else find_header(rows)
-    names = rows[header_line] if header_line else []
-    if not (rows := {line: row for line, row in rows.items() if line > header_line}):
-        raise InputError(f"{path} has no rows of numbers.")
-    if workbook or not names:
-        names = names + [""] * (max(map(len, rows.values())) - len(names))
-    for line, row in rows.items():
-        if any(row[len(names) :]):
+    if start.startswith(b"PAR1") and b"\0" in content.read(PIECE):
+        return _read_parquet(content, reading)
+    return _read_text(content, reading)
+
+
+def _read_parquet(content: Content, reading: Reading) -> Table:
+    if reading.header not in (None, 1):
+        raise InputError(f"{content.path} is Parquet, whose names are fixed. Leave --header out.")
+    columns = read_parquet(content, Marks(decimal=reading.decimal))
+    if not columns or columns[0].lines.empty:
+        raise _no_rows(content)
+    return as_table(columns, Header(1, [column.name for column in columns]))
+
+
+def _read_workbook(content: Content, reading: Reading) -> Table:
+    rows, numbers = read_sheet(content, reading.sheet)
+    header = find_header(rows, {}, "\t", reading.header)
+    columns = _columns_of(content, rows, header, Marks(decimal=reading.decimal))
+    return as_table(columns, header, numbers=numbers)
+
+
+def _read_text(content: Content, reading: Reading) -> Table:
+    content, guessed = in_utf8(content, reading.encoding)
+    if guessed:
+        warn("The file is not UTF-8, so it was read as Windows-1252. --encoding names another.")
+    head = _head(content, reading.header or 0)
+    lines = [line.rstrip("\r\n\x1a\0") + "\n" for line in head]
+    marks = Marks(reading.delimiter or find_delimiter(lines, reading.decimal), reading.decimal)
+    rows, comments = split_rows(lines, marks.delimiter)
+    header = find_header(rows, comments, marks.delimiter, reading.header)
+    columns = None
+    if below := [line for line in rows if line > header.end][:_ROWS_FOR_TYPES]:
+        marked = content.read(3) == codecs.BOM_UTF8
+        offset = 3 * marked + sum(len(line.encode()) for line in head[: below[0] - 1])
+        body = Body(content, offset, below[0], len(header.names or rows[below[0]]), marks)
+        columns = read_regular(body, [rows[line] for line in below])
+    if columns is None:
+        text = content.read().decode("utf-8-sig").rstrip("\x1a\0")
+        rows, comments = split_rows(io.StringIO(text, newline=None), marks.delimiter)
+        columns = _columns_of(content, rows, header, marks)
+    return as_table(columns, header, comments)
+
+
+def _head(content: Content, header: int) -> list[str]:
+    """The first lines, with their own endings. Comments do not count towards the number."""
+    lines, counted, size = [], 0, 0
+    with io.TextIOWrapper(content.open(), "utf-8-sig", newline="") as file:
+        for line in file:
+            lines.append(line)
+            if len(lines) > header and not line.startswith("# "):
+                counted, size = counted + 1, size + len(line)
+            if counted >= _HEAD_LINES or (counted >= _LEAST_HEAD_LINES and size > PIECE):
+                break
+    return lines
+
+
+def _columns_of(content: Content, rows: Rows, header: Header, marks: Marks) -> list[Column]:
+    """Those of the rows below the header, as yet unnamed. A short row ends in empty cells."""
+    if not (rows := {line: row for line, row in rows.items() if line > header.end}):
+        raise _no_rows(content)
+    width = len(header.names) or max(map(len, rows.values()))
+    cells = np.full((len(rows), width), "", object)
+    for i, (line, row) in enumerate(rows.items()):
+        if any(row[width:]):
+            commas = width == 1 and marks.delimiter == ","
             raise InputError(
-                f"Line {line} of {path} has {len(row)} fields, but the header on line "
-                f"{header_line} has {len(names)}. Quote values that hold {delimiter!r}."
+                f"Line {line} of {content.path} has {len(row)} fields, but the header on line "
+                f"{header.end} has {width}. Quote values that hold {marks.delimiter!r}, or give "
+                + ("--decimal if they are numbers." if commas else "--delimiter or --header.")
             )
-    table = Table(*_named_cells(rows, names), delimiter, guessed)
-    _warn_of_totals(table.cells)
-    return table
+        cells[i, : len(row)] = row[:width]
+    lines = pd.Index(list(rows), name=LINE)
+    return [Column("", lines, marks, partial(np.asarray, column)) for column in cells.T]
 
 
-def _warn_of_totals(cells: pd.DataFrame) -> None:
-    """Under a column of names, such a row would pass for one more case."""
-    for index, cell in enumerate(cells.iloc[-1]):
-        if name_key(cell).rstrip(":") in _TOTALS and (cells.iloc[:, index] == cell).sum() == 1:
-            warn(f"Line {cells.index[-1]} says {cell!r}. If it sums up the others, delete it.")
-
-
-def _read_bytes(path: str) -> bytes:
-    """Of a file or of standard input, decompressed if it is gzip."""
-
-    def check(size: int) -> None:
-        check_memory(_GROWTH * size, f"Reading {path}", "Give fewer rows or columns.")
-
-    if path != "-":
-        check(Path(path).stat().st_size)
-    raw = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{path} is a damaged gzip file ({error}).") from error
-    check(len(raw))
-    return raw
-
-
-def _named_cells(rows: Rows, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    """The columns that are in use, and the names of those that are not row numbers."""
-    padded = [(row + [""] * len(names))[: len(names)] for row in rows.values()]
-    cells = pd.DataFrame(padded, index=pd.Index(list(rows), name=LINE), dtype=object)
-    used = [i for i, name in enumerate(names) if name or (cells[i] != "").any()]
-    labels = [str(names[i] or i + 1) for i in used]
-    unnamed = used[:1] == [0] and names[0] in ("", "Unnamed: 0") and any(names[1:])
-    counts_rows = unnamed and cells[0].str.fullmatch(r"\d+").all() and cells[0].is_unique
-    return cells[used].set_axis(labels, axis=1), labels[int(counts_rows) :]
+def _no_rows(content: Content) -> InputError:
+    return InputError(f"{content.path} has no rows of numbers.")

@@ -1,61 +1,74 @@
-"""The rows of delimited text as people save it: finds its encoding and its delimiter."""
+"""Splits delimited text into rows, line by line."""
 
-import codecs
 import csv
-import io
-import itertools
 import re
-import unicodedata
-from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
-from jaxbayes.io.tables._cells import Rows, has_a_value, tidy
+from jaxbayes._errors import InputError
+from jaxbayes.io.tables._cells import Rows, has_a_value, is_missing, tidy
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLED_LINES = 1000
+# The text of each comment by its line, and "" for each line that only continues a row.
+Comments = dict[int, str]
 
 
-def decode(raw: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+def split_rows(lines: Iterable[str], delimiter: str) -> tuple[Rows, Comments]:
+    """The rows that are not blank, each by the line that it starts on, and the comments."""
+    rows: Rows = {}
+    comments: Comments = {}
+    # The lines of the row that the reader is in.
+    taken: dict[int, str] = {}
+
+    def uncommented() -> Iterator[str]:
+        for number, line in enumerate(lines, 1):
+            if "#" in line and not taken and _is_comment(tidy(line), delimiter, not rows):
+                comments[number] = tidy(line)
+            else:
+                taken[number] = line
+                yield line.strip() + "\n" if delimiter == " " else line
+
+    with _any_field_size():
+        for cells in csv.reader(uncommented(), delimiter=delimiter, skipinitialspace=True):
+            number, row = next(iter(taken)), list(map(tidy, cells))
+            if len(taken) > 1:
+                _check_no_rows_in_quotes(taken, len(row), delimiter)
+                comments |= dict.fromkeys(list(taken)[1:], "")
+            if row and row[0].startswith("# ") and not has_a_value(row[1:]):
+                comments[number] = delimiter.join(row)
+            elif any(row):
+                rows[number] = row
+            taken.clear()
+    return rows, comments
+
+
+def _is_comment(line: str, delimiter: str, at_top: bool) -> bool:
+    """Unlike #N/A, the label #12, or # as the name of a column."""
+    first, *others = line.split(delimiter)
+    if not first.startswith("#") or is_missing(first):
+        return False
+    if at_top and re.match(r"#+ *[^ \d]" if delimiter == " " else r"#[# ]+[^ \d]", first):
+        return True
+    if delimiter == " " or not others:
+        return not first.strip("#") or first.startswith("# ")
+    return first.startswith("# ") and not has_a_value(list(map(tidy, others)))
+
+
+def _check_no_rows_in_quotes(lines: dict[int, str], width: int, delimiter: str) -> None:
+    """A note may run over several lines, but those do not look like rows of the table."""
+    first, *later = (line.strip().split(delimiter) for line in lines.values() if line.strip())
+    like_rows = [len(row) >= width and has_a_value([c.strip(' "') for c in row]) for row in later]
+    if len(first) >= width and 2 * sum(like_rows) > len(later):
+        raise InputError(
+            f"Line {min(lines)} opens a quote, which takes in the rows down to line {max(lines)}. "
+            "Close the quote or delete it."
+        )
+
+
+@contextmanager
+def _any_field_size() -> Iterator[None]:
+    """The limit is the whole process's, so it is put back."""
+    before = csv.field_size_limit(2**31 - 1)
     try:
-        text, guessed = raw.decode(encoding), False
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so a wrong guess can only garble words.
-        # Escaping the bytes that this one lacks keeps different words different.
-        text, guessed = raw.decode("cp1252", errors="backslashreplace"), True
-    return unicodedata.normalize("NFC", text.rstrip("\x1a\x00")), guessed
-
-
-def find_delimiter(text: str) -> str:
-    """The comma comes late, because files with other delimiters use it in numbers."""
-    sample = "".join(itertools.islice(io.StringIO(text, newline=None), _SAMPLED_LINES))
-    for delimiter in "\t;|," if re.search(r"\d:\d", sample) else "\t;|, ":
-        rows = split_rows(sample, delimiter).values()
-        # Words alone hold spaces, so they are no evidence for that delimiter.
-        telling = list(filter(has_a_value, rows)) or (rows if delimiter != " " else [])
-        widths = Counter(map(len, telling))
-        if widths and widths.most_common(1)[0][0] > 1:
-            return delimiter
-    return ","
-
-
-def split_rows(text: str, delimiter: str) -> Rows:
-    """The rows that are neither blank nor comments."""
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
-        (line.strip() if delimiter == " " else line for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    return {
-        line: row
-        for line, row in ((reader.line_num, list(map(tidy, cells))) for cells in reader)
-        if any(row) and not (row[0].startswith("# ") and not has_a_value(row[1:]))
-    }
+        yield
+    finally:
+        csv.field_size_limit(before)
