@@ -1,14 +1,18 @@
 """Chooses and parses the columns of `jaxbayes curve`."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbayes._errors import InputError
+from jaxbayes._errors import InputError, warn
 from jaxbayes.cli._columns import as_frame, number_or_name, numbers_of
 from jaxbayes.io._columns import read_column
 from jaxbayes.io.tables._table import Table
+
+# Those of the years 1950 to 2100.
+_SERIALS = 18_264, 73_415
 
 
 class Columns(NamedTuple):
@@ -40,6 +44,8 @@ def choose_columns(table: Table, given: dict[str, Any]) -> Columns:
     if wanted and (len(others) > len(wanted) or not (y or others)):
         names = ", ".join(map(repr, table.all_names[:20]))
         raise InputError(f"Give {' and '.join(wanted)} to choose among the columns {names}.")
+    if len(wanted) == len(others) == 2 and table[others[1]].starts_with_a_date():
+        others.reverse()
     y = table.find(y or others.pop())
     x = table.find(x or others[0]) if x or others else None
     return Columns(x, y, noise_sd, by, covariates, trials)
@@ -56,12 +62,23 @@ def parse_columns(
 def parse_x(table: Table, x: str | None, by: str | None, given: dict[str, Any]) -> pd.Series:
     """With no column for it, the rows of each series are counted."""
     if x is not None:
-        return table[x].positions(given.get("date_format"))
+        positions = table[x].positions(given.get("date_format"))
+        _warn_of_serials(positions)
+        return positions
     if by:
         rows = (series := table[by].text()).groupby(series).cumcount()
     else:
         rows = np.arange(len(table.lines)) + np.searchsorted(table.gaps, table.lines)
     return pd.Series(rows, table.lines, name="row")
+
+
+def _warn_of_serials(x: pd.Series) -> None:
+    named_so = re.search(r"(?<![a-z])(date|datum|fecha)(?![a-z])", str(x.name).lower())
+    if named_so and x.dtype.kind == "f" and _SERIALS[0] <= x.min() and x.max() <= _SERIALS[1]:
+        warn(
+            f"Column {x.name!r} was read as numbers. If they are a spreadsheet's dates, give "
+            "--date-format excel."
+        )
 
 
 def parse_parts(table: Table, names: Columns) -> tuple[Any, Any]:

@@ -196,6 +196,13 @@ def test_totals_under_numbers_are_left_out(run):
     assert "Lines 15 to 16 were left out" in found.said
 
 
+@pytest.mark.parametrize("header", ["id,sbp\n,-", "id,sbp\n,mmHg", "Details,Values\nid,sbp"])
+def test_a_header_may_have_two_rows(run, header):
+    found = run("deconvolve", f"```csv\n{csv(header, IDS, Y)}```", "--y=sbp", "--subject=id")
+    assert [*map(list, found.arguments[:2])] == [Y, IDS]
+    assert "Line 3 has no numbers" in found.said
+
+
 MONTHS = pd.date_range("2023-07", periods=12, freq="MS")
 QUARTERS = pd.period_range("2020Q1", periods=12, freq="Q")
 OLD = np.arange("1651", "1663", dtype="datetime64[Y]").astype("datetime64[D]")
@@ -229,6 +236,14 @@ def test_what_may_be_months_or_numbers_names_both_flags(run, form):
     said = run("curve", text).said
     assert "for months, or --decimal . for numbers" in said
     assert run("curve", text, "--decimal=.").arguments[0].dtype == float
+
+
+def test_dates_are_x_wherever_they_stand(run):
+    assert list(run("curve", csv("flow,day", Y, MONTHS)).arguments[0]) == list(MONTHS)
+
+
+def test_serials_named_as_dates_name_the_flag(run):
+    assert "--date-format excel" in run("curve", csv("Date,y", range(45293, 45305), Y)).said
 
 
 def test_a_wide_table(run):

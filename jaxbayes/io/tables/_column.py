@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxbayes._errors import InputError
 from jaxbayes.io.tables._arrow_cells import iso_dates, plain_numbers
 from jaxbayes.io.tables._cells import MISSING, is_missing, present, tidy
-from jaxbayes.io.tables._dates import check_not_months, parse_positions
+from jaxbayes.io.tables._dates import check_not_months, is_date, parse_positions
 from jaxbayes.io.tables._kinds import check_not_dates, holds_numbers, warn_of_case, warn_of_unit
 from jaxbayes.io.tables._numbers import Marks, parse_numbers
 
@@ -92,6 +92,11 @@ class Column:
                 )
         warn_of_case(self._distinct.text)
         return labels
+
+    def starts_with_a_date(self) -> bool:
+        if self.typed is not None:
+            return self.typed.dtype.kind in "mM"
+        return is_date(self.take(np.array([0])).text().iloc[0])
 
     def is_filled(self) -> pd.Series:
         """Whether each cell is other than a missing value."""

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from jaxbayes._errors import InputError
-from jaxbayes.io.tables._cells import TypedDate, first_flagged, present
+from jaxbayes.io.tables._cells import TypedDate, first_flagged, is_missing, is_value, present
 from jaxbayes.io.tables._numbers import Marks, as_quantity, is_number, parse_numbers
 
 # Day 0 of spreadsheets' serial numbers, and their first true day: 1900 had no 29 February.
@@ -87,6 +87,12 @@ def is_date(cell: str) -> bool:
     if re.fullmatch(in_figures, cell, re.IGNORECASE) or _first_day(cell, _PERIODS):
         return True
     return any("%Y" in form and re.search("%[mbB]", form) for form in _guesses([cell]))
+
+
+def are_values(cells: list[str]) -> bool:
+    """Whether those that are not missing all look like numbers or dates, and there are some."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and all(is_value(cell) or is_date(cell) for cell in filled)
 
 
 def may_be_dotted_months(cells: list[str]) -> bool:

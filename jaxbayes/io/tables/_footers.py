@@ -10,7 +10,7 @@ import pandas as pd
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io.tables._cells import is_missing, is_value
 from jaxbayes.io.tables._column import Column
-from jaxbayes.io.tables._dates import is_date
+from jaxbayes.io.tables._dates import are_values, is_date
 from jaxbayes.io.tables._numbers import as_quantity, is_number
 from jaxbayes.io.tables._table import Table
 
@@ -82,10 +82,7 @@ def _cells(column: Column, positions: np.ndarray) -> list[str]:
 
 def _holds_values(column: Column) -> bool:
     """Whether its first cells are numbers or dates."""
-    if column.typed is not None:
-        return True
-    cells = list(filter(None, _cells(column, np.arange(min(len(column.lines) // 2 + 1, 10)))))
-    return bool(cells) and all(is_value(cell) or is_date(cell) for cell in cells)
+    return are_values(_cells(column, np.arange(min(len(column.lines) // 2 + 1, 10))))
 
 
 def _is_note(row: list[str], of_values: list[bool]) -> bool:
@@ -94,6 +91,8 @@ def _is_note(row: list[str], of_values: list[bool]) -> bool:
     if not first or is_value(first) or is_date(first):
         return False
     alone = not any(others)
+    if alone and re.fullmatch(r"([-`=~_*])\1{2,}", first):  # A rule, or the fence of a code block
+        return True
     if _NOTE.match(first) and not _SUMMARY.fullmatch(first):
         return of_values[0] or (alone and any(of_values))
     return alone and bool(others) and of_values[0]

@@ -3,11 +3,12 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io.tables._cells import Rows, has_a_value, is_missing, is_value, tidy
-from jaxbayes.io.tables._dates import is_date
+from jaxbayes.io.tables._dates import are_values, is_date
 from jaxbayes.io.tables._numbers import as_quantity, is_number
 from jaxbayes.io.tables._numeric_names import are_names
 from jaxbayes.io.tables._text_rows import Comments
@@ -16,11 +17,14 @@ _LINES_LOOKED_AT = 200
 
 
 class Header(NamedTuple):
-    """The data start below the line `end`. Without a header, there are no `names`."""
+    """The data start below the line `end`. Without a header, there are no `names`.
+
+    Where the names are in doubt, the columns answer to their `other_names` too.
+    """
 
     end: int
     names: list[str]
-    in_comment: bool = False
+    other_names: Sequence[str] = ()
 
 
 def find_header(rows: Rows, comments: Comments, delimiter: str, given: int | None) -> Header:
@@ -32,14 +36,15 @@ def find_header(rows: Rows, comments: Comments, delimiter: str, given: int | Non
         return Header(line, [])
     width = Counter(map(len, below)).most_common(1)[0][0]
     if line in rows:
-        end = line if given else _below_units(top, line)
-        return Header(end, _over_their_columns(rows[line], below, width, delimiter))
+        second = [] if given else _second_row(top, line)
+        names = _over_their_columns(rows[line], below, width, delimiter)
+        return Header(line + bool(second), names, second if len(second) == len(names) else [])
     if given and given not in comments:
         raise InputError(f"Line {given}, which --header names, is blank.")
     above = [n for n in comments if n < min(rows)] if given is None else [given] if given else []
     for number in reversed(above):
         if names := _names_in(comments[number], delimiter, width):
-            return Header(number, names, in_comment=True)
+            return Header(number, names, [str(i + 1) for i in range(width)])
     if given:
         raise InputError(f"Line {given}, which --header names, does not have {width} names.")
     return Header(0, [])
@@ -82,19 +87,21 @@ def _without_preamble(top: Rows) -> Rows:
     return rest if wider and only_notes else top
 
 
-def _below_units(top: Rows, line: int) -> int:
-    """The last line of the header, which may have a row of units or a rule under its names."""
+def _second_row(top: Rows, line: int) -> list[str]:
+    """The row under the names if it is part of the header: units, other names, or a rule."""
     row, below = top.get(line + 1, []), [row for later, row in top.items() if later > line + 1]
-    words = [i for i, cell in enumerate(row) if not is_missing(cell)]
-    if not words or len(row) < 2 or len(below) < 2 or any(map(as_quantity, row)) or _is_data(row):
-        return line
-    for i in words:
-        cells = [other[i] for other in below[:20] if other[i:] and not is_missing(other[i])]
-        over_values = cells and all(is_value(cell) or is_date(cell) for cell in cells)
-        if not over_values and not re.fullmatch(r"[(\[].*[)\]]|[-=:]+", row[i]):
-            return line
-    warn(f"Line {line + 1} has no numbers, so it was taken as part of the header.")
-    return line + 1
+    if len(row) < 2 or len(below) < 2 or any(map(as_quantity, row)) or _is_data(row):
+        return []
+    columns = [[c for other in below[:20] for c in other[i : i + 1]] for i in range(len(row))]
+    over_values = [cell for cell, cells in zip(row, columns, strict=True) if are_values(cells)]
+    # A dash is the unit of a pure number. NA marks a row of data.
+    if any(over_values) and not any(is_missing(cell.strip("-") or "unit") for cell in over_values):
+        warn(
+            f"Line {line + 1} has no numbers, so it was taken as part of the header. If it has the "
+            f"names, give --header {line + 1}."
+        )
+        return row
+    return []
 
 
 def _over_their_columns(

@@ -57,8 +57,8 @@ def warn_of_unit(text: pd.Series) -> None:
 
 
 def warn_of_case(text: pd.Series) -> None:
-    """`text` is the distinct labels of a column."""
-    folded = [label.casefold() for label in text.to_numpy()]
+    """Of labels that differ only in case or spacing. `text` is the distinct ones of a column."""
+    folded = [" ".join(label.casefold().split()) for label in text.to_numpy()]
     if len(set(folded)) == len(folded):
         return
     first: dict[str, tuple[str, int]] = {}

@@ -1,5 +1,6 @@
 """Makes a table of a file's columns: names them, and tells the data from what surrounds them."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,6 +10,7 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._columns import LINE
+from jaxbayes.io.tables._cells import name_key
 from jaxbayes.io.tables._column import Column
 from jaxbayes.io.tables._footers import without_footer
 from jaxbayes.io.tables._header import Header
@@ -41,10 +43,17 @@ def as_table(
     table = replace(
         table,
         names=table.all_names[unnamed and _counts_rows(table.columns[0]) :],
-        numbered=header.in_comment,
+        other_names=_other_names(header),
         advice="" if header.names else "No header was found. --header gives its line.",
     )
     return _with_gaps(table, header, skipped)
+
+
+def _other_names(header: Header) -> dict[str, str]:
+    """Those that belong to one column alone, unlike a unit that two share."""
+    keys = list(map(name_key, header.other_names))
+    counts = Counter(keys)
+    return {key: name for key, name in zip(keys, header.names, strict=False) if counts[key] == 1}
 
 
 def _without_strays(columns: dict[int, Column], names: set[str]) -> Table:

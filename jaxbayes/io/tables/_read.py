@@ -2,6 +2,7 @@
 
 import codecs
 import io
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ def _read_text(content: Content, reading: Reading) -> Table:
     if guessed:
         warn("The file is not UTF-8, so it was read as Windows-1252. --encoding names another.")
     head = _head(content, reading.header or 0)
-    lines = [line.rstrip("\r\n\x1a\0") + "\n" for line in head]
+    lines = list(_as_lines("".join(head)))
     marks = Marks(reading.delimiter or find_delimiter(lines, reading.decimal), reading.decimal)
     rows, comments = split_rows(lines, marks.delimiter)
     header = find_header(rows, comments, marks.delimiter, reading.header)
@@ -85,8 +86,7 @@ def _read_text(content: Content, reading: Reading) -> Table:
         body = Body(content, offset, below[0], len(header.names or rows[below[0]]), marks)
         columns = read_regular(body, [rows[line] for line in below])
     if columns is None:
-        text = content.read().decode("utf-8-sig").rstrip("\x1a\0")
-        rows, comments = split_rows(io.StringIO(text, newline=None), marks.delimiter)
+        rows, comments = split_rows(_as_lines(content.read().decode("utf-8-sig")), marks.delimiter)
         columns = _columns_of(content, rows, header, marks)
     return as_table(columns, header, comments)
 
@@ -102,6 +102,11 @@ def _head(content: Content, header: int) -> list[str]:
             if counted >= _HEAD_LINES or (counted >= _LEAST_HEAD_LINES and size > PIECE):
                 break
     return lines
+
+
+def _as_lines(text: str) -> Iterator[str]:
+    """Whatever their endings, and without the marks with which old programs end a file."""
+    return io.StringIO(text.rstrip("\x1a\0"), newline=None)
 
 
 def _columns_of(content: Content, rows: Rows, header: Header, marks: Marks) -> list[Column]:

@@ -1,7 +1,7 @@
 """A file's columns, found by their names."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -20,14 +20,14 @@ class Table:
     Attributes:
         names: Of the columns that are used unless others are named. Row numbers are not.
         gaps: The blank lines among the rows.
-        numbered: Whether 1, 2 and so on name the columns too.
+        other_names: Further names of some columns, by their `name_key`.
         advice: For one who names a column that is not there.
     """
 
     columns: list[Column]
     names: list[str]
     gaps: np.ndarray = field(default_factory=lambda: np.array([], int))
-    numbered: bool = False
+    other_names: Mapping[str, str] = field(default_factory=dict)
     advice: str = ""
 
     @property
@@ -39,9 +39,9 @@ class Table:
         return [column.name for column in self.columns]
 
     def __getitem__(self, name: str) -> Column:
+        if not self.has(name):
+            name = self.other_names.get(name_key(name), name)
         alike = self._by_key.get(name_key(name), [])
-        if not alike and self.numbered and name.isdecimal() and 0 < int(name) <= len(self.columns):
-            return self.columns[int(name) - 1]
         try:
             found = find_name(name, [c.name for c in alike] or self.all_names, "column")
         except InputError as error:
@@ -75,7 +75,7 @@ class Table:
 
     def without(self, names: Collection[str]) -> "Table":
         columns = [column for column in self.columns if column.name not in names]
-        return replace(self, columns=columns, numbered=False)
+        return replace(self, columns=columns)
 
     @cached_property
     def _by_key(self) -> dict[str, list[Column]]:
