@@ -142,6 +142,10 @@ def test_a_first_line_that_may_be_either_names_the_flag(run):
         assert (len(found.arguments[0]), found.said) == (count, "")
 
 
+def test_a_curve_that_starts_at_0_1_keeps_its_first_point(run):
+    assert list(run("curve", "0,1\n0.5,0.6\n1.5,0.2\n2.5,0.1\n").arguments[1]) == [1, 0.6, 0.2, 0.1]
+
+
 @pytest.mark.parametrize(
     "names", [["2019", "2020"], ["1", "2"], ["2019-06-30", "2020-06-30"], ["2019Q1", "2019Q2"]]
 )

@@ -137,7 +137,7 @@ def _chances(value: float, above: np.ndarray) -> tuple[float | None, ...]:
     with np.errstate(all="ignore"):
         if not np.isfinite(total := above.sum()):
             total = (above := above[np.isfinite(above)]).sum()
-        if len(above) < 2 or not 0 < (sd := above[-1000:].std(ddof=1)) < np.inf:
+        if value == 0 or len(above) < 2 or not 0 < (sd := above[-1000:].std(ddof=1)) < np.inf:
             return None, None
         mean, step = total / len(above), _step(np.append(above[-20:], value))
         # A total of unrounded values differs from the total of those that are shown.

@@ -22,21 +22,30 @@ def are_names(row: list[str], below: list[list[str]], line: int) -> bool:
     numbers = [cell for cell in row if is_value(cell)]
     # pandas names columns 0, 1, 2, and gives its index no name.
     from_pandas = row[not row[0] :] == [str(i) for i in range(len(numbers))]
+    is_pattern = from_pandas or _is_sequence(numbers)
+    # The curve that starts at 0,1 has no header.
+    starts_x = len(row) > 1 and _rises([row[0], *columns[0]])
     if (
-        (from_pandas and len(row) > 2)
-        or (from_pandas and not row[0])
+        (from_pandas and (not row[0] or (len(row) > 2 and not starts_x)))
+        or (is_pattern and not starts_x and all(map(_stands_out, row, columns)))
         or any(map(_is_name_over_numbers, row, columns))
-        or ((from_pandas or _is_sequence(numbers)) and all(map(_stands_out, row, columns)))
     ):
         warn(
             f"Line {line} was taken as the header, although it has numbers or dates for names. "
             "If it is data, give --header none."
         )
         return True
-    counts_rows = len(row) > 1 and columns[0][:2] == ["1", "2"]
-    if (from_pandas or (len(numbers) > 2 and _is_sequence(numbers))) and not counts_rows:
+    counts_rows = columns[0][:2] == ["1", "2"] and row[0] == "0"
+    if (from_pandas or (is_pattern and len(numbers) > 2)) and not (starts_x and counts_rows):
         warn(f"Line {line} was taken as data. If it names the columns, give --header {line}.")
     return False
+
+
+def _rises(cells: list[str]) -> bool:
+    """Not if one is written as 1.0 under a plain 0, which shows that the first is unlike them."""
+    values = [read_number(cell, ".") for cell in cells]
+    rises = len(values) > 2 and all(a < b for a, b in itertools.pairwise(values))
+    return rises and not any(cell.endswith(".0") for cell in cells)
 
 
 def _is_name_over_numbers(cell: str, column: list[str]) -> bool:
