@@ -193,11 +193,13 @@ def _encode(argument: str, source: Source, column: pd.Series) -> np.ndarray:
     """One column of the table as numbers, or as the indicators of its levels."""
     if source.levels is None:
         return read_numbers(f"Column {source.name!r} of {argument}", column)
-    missing, text = column.isna().to_numpy(), np.array([_level(value) for value in column], str)
-    indicators = text[:, None] == np.array(source.levels)
-    if len(unknown := np.flatnonzero(~missing & ~indicators.any(1))):
+    missing, values = column.isna().to_numpy(), column.tolist()
+    positions = {level: i for i, level in enumerate(source.levels)}
+    codes = np.array([positions.get(v if type(v) is str else _level(v), -1) for v in values], int)
+    if len(unknown := np.flatnonzero(~missing & (codes < 0))):
         raise InputError(
-            f"Column {source.name!r} of {argument} has {str(text[unknown[0]])!r} at "
+            f"Column {source.name!r} of {argument} has {_level(values[unknown[0]])!r} at "
             f"{row_name(column, unknown[0])}. The fit knows only {in_brief(source.levels)}."
         )
-    return np.where(missing[:, None], np.nan, indicators)[:, source.first :]
+    indicators = codes[:, None] == np.arange(source.first, len(source.levels))
+    return np.where(missing[:, None], np.nan, indicators)
