@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
@@ -189,8 +190,10 @@ def _first_day(cell: str, periods: list[re.Pattern[str]]) -> datetime.datetime |
 
 def _guesses(cells: list[str]) -> set[str]:
     """Every form that the cells may be in, with the day before or after the month."""
+    # pandas 2 finds no form for a year before 1677.
+    recent = [re.sub(r"(?<![\d:])(?<!:\d\d\.)1[0-6]\d\d(?!\d)", "2000", str(c)) for c in cells]
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        forms = {guess_datetime_format(str(c), dayfirst=d) for c in cells for d in (False, True)}
+        forms = {guess_datetime_format(c, dayfirst=d) for c in recent for d in (False, True)}
     # No one writes the year, then the day, then the month.
     return {form for form in forms if form and not re.match(r"%Y.?%d", form)}
 
@@ -215,13 +218,13 @@ def _as_dates(text: pd.Series, form: str) -> pd.Series:
 
 def _in_any_century(text: pd.Series, form: str, dates: pd.Series) -> pd.Series:
     """pandas 2 reads dates in nanoseconds, which reach only from 1677 to 2262."""
-    dates = dates.dt.as_unit("us")
-    for line, cell in text[dates.isna()].items():
-        try:
+    found = dates.to_numpy("datetime64[us]", copy=True)
+    # The first cell that is no date is the one that the error names.
+    with suppress(ValueError):
+        for i in np.flatnonzero(dates.isna()):
             if form == "ISO8601":
-                dates[line] = datetime.datetime.fromisoformat(cell).replace(tzinfo=None)
+                date = datetime.datetime.fromisoformat(text.iloc[i])
             else:
-                dates[line] = datetime.datetime.strptime(cell, form).replace(tzinfo=None)
-        except ValueError:
-            break
-    return dates
+                date = datetime.datetime.strptime(text.iloc[i], form)
+            found[i] = date.replace(tzinfo=None)
+    return pd.Series(found, text.index, name=text.name)
