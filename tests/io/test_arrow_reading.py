@@ -26,7 +26,19 @@ KINDS = [
 ]
 ODD = [
     *("", "", "NA", "nan", "nAn", "-", "None", "-nan", "inf", "1e999", "0x10", "+1", " 2 ", "1_0"),
-    *("1.2.3", "1,200.5", "(3)", "\u22124", "\uff15", "\xa0", "\ufeff1", "Total", "# note", "#N/A"),
+    *(
+        "1.2.3",
+        "1,200.5",
+        "(3)",
+        "\u22124",
+        "\uff15",
+        "\xa0",
+        "\ufeff1",
+        "Total",
+        "# note",
+        "#",
+        "#N/A",
+    ),
     *('"', '"a', 'b"', ' "c"', '"d"e', '"f\ng"', '"h\r\n1,2"', '"1.5"', '""', "\r", "\0", "\x1a"),
     *("2024-02-30", "2024-01-31 24:00:00", "2024-01-31 10", "2024-01-31T10:00:00.123456789", "\t"),
 ]
@@ -71,7 +83,7 @@ def every_reading(path, reading):
     return table.names, list(table.gaps), said, readings
 
 
-def compare(path, seeds):
+def compare(path, files):
     """Counts the files that pyarrow took, and those of which it typed a column."""
     counts = Counter()
 
@@ -81,8 +93,7 @@ def compare(path, seeds):
         counts["typed"] += any(column.typed is not None for column in columns or [])
         return columns
 
-    for seed in seeds:
-        content, reading = random_file(np.random.default_rng(seed))
+    for content, reading in files:
         path.write_bytes(content)
         with mock.patch.object(_read, "read_regular", counted):
             at_once = every_reading(path, reading)
@@ -91,13 +102,32 @@ def compare(path, seeds):
     return counts
 
 
-@pytest.mark.parametrize("piece", [40, 2**19])
-def test_both_ways_of_reading_text_agree(tmp_path, monkeypatch, piece):
-    # So that what comes further down can differ from the first rows.
+@pytest.fixture
+def short_samples(monkeypatch):
+    """So that what comes further down can differ from the first rows."""
     monkeypatch.setattr(_read, "_ROWS_FOR_TYPES", 2)
-    monkeypatch.setattr("jaxbayes.io.tables._arrow_cells._SAMPLED", 3)
+    monkeypatch.setattr("jaxbayes.io.tables._arrow_cells._SAMPLED", 2)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "a,b\n1.5,2\n2.5,3\n{},4\n",
+        "a b\nx 2\ny 3\n{} 4\n",
+        "a;b\n1;2\n3;4\n{};4\n",
+        "a;b\n1;2,5\n3;4,5\n5;{}\n",
+    ],
+)
+def test_both_ways_agree_on_one_odd_cell_below_plain_numbers(tmp_path, short_samples, start):
+    files = [(start.format(cell).encode(), None) for cell in [*ODD, "1.234", '"1,234"']]
+    assert compare(tmp_path / "t", files)["taken"] > 30
+
+
+@pytest.mark.parametrize("piece", [40, 2**19])
+def test_both_ways_agree_on_random_files(tmp_path, monkeypatch, short_samples, piece):
     monkeypatch.setattr(_arrow_text, "_LARGEST_PIECE", piece)
-    counts = compare(tmp_path / "t", range(piece, piece + 150))
+    rng = np.random.default_rng(piece)
+    counts = compare(tmp_path / "t", (random_file(rng) for _ in range(150)))
     assert counts["taken"] > 60
     assert counts["typed"] > 15
 

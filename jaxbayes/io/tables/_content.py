@@ -106,9 +106,12 @@ def _decompressed(content: Content) -> Content:
     with content.open() as packed, gzip.open(packed) as file:
         while piece := file.read(PIECE):
             size += len(piece)
-            check_expansion(content, size, "decompress it first")
             if size <= _ALWAYS_ALLOWED:
                 kept.append(piece)
+            else:
+                # To judge by the part so far refuses the largest file in under a second.
+                whole = size * content.size // packed.tell()
+                check_expansion(content, whole, "decompress it first")
         if size > _ALWAYS_ALLOWED:
             check_size(content.path, _GROWTH * size)
             kept.clear()
