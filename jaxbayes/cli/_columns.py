@@ -1,12 +1,12 @@
 """Ways of choosing a table's columns that several commands share."""
 
-import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxbayes._errors import InputError
+from jaxbayes.cli._streams import say
 from jaxbayes.io.tables._column import Column
 from jaxbayes.io.tables._table import Table
 
@@ -62,7 +62,7 @@ def choose_regression(
     if "y" not in given and y_name.casefold() != "y":
         first = "the first column" + " but for --by" * (by == table.names[0])
         first += " but for --weights" * (weights == table.names[0])
-        print(f"The response is {y_name!r}, {first}. --y names another.", file=sys.stderr)
+        say(f"The response is {y_name!r}, {first}. --y names another.")
     if y_name in chosen:
         flags = "--x or --always" if always else "--x"
         raise InputError(f"{y_name!r} is the response, so it cannot be in {flags}.")

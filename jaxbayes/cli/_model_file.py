@@ -15,6 +15,7 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, in_brief
 from jaxbayes.cli._options import flag
+from jaxbayes.cli._streams import say
 from jaxbayes.io.tables._table import Table
 
 Given = dict[str, Any]
@@ -127,7 +128,7 @@ def read_columns(
 def say_data(columns: dict[str, pd.DataFrame]) -> None:
     """A column that was matched by its name alone should come as no surprise."""
     matches = (f"{name} = {' + '.join(frame)}" for name, frame in columns.items())
-    print(f"The model's data are {', '.join(matches)}.", file=sys.stderr)
+    say(f"The model's data are {', '.join(matches)}.")
 
 
 def unmatched(name: str, table: Table) -> str:

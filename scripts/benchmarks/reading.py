@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow.dataset  # noqa: F401  pandas would import it while it is timed.
-from benchmarks.timing import cpu_timed
+from benchmarks.timing import cpu_timed, seconds
 
 from jaxbayes.cli._columns import as_frame
 from jaxbayes.cli._reading import read_given_table
@@ -60,10 +60,11 @@ def peak_megabytes() -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1000
 
 
-def measure(read: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[float, float]:
-    """CPU seconds, and the megabytes by which the process's peak grew."""
+def measure(read: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[float, ...]:
+    """Seconds by the clock and of all threads, and the megabytes by which the peak grew."""
     before = peak_megabytes()
-    return cpu_timed(read, *arguments)[1], peak_megabytes() - before
+    clock, cpu = cpu_timed(seconds, read, *arguments)
+    return clock, cpu, peak_megabytes() - before
 
 
 def main() -> None:
@@ -80,7 +81,7 @@ def main() -> None:
             ]
             ours, theirs = np.median(rounds, axis=0)
             found[file[0].name] = [*ours, *theirs, *(ours / theirs)]
-    sides = pd.MultiIndex.from_product([["jaxbayes", "pandas", "ratio"], ["CPU s", "MB"]])
+    sides = pd.MultiIndex.from_product([["jaxbayes", "pandas", "ratio"], ["s", "CPU s", "MB"]])
     print(pd.DataFrame(found, sides).T.round(2).to_string())
 
 

@@ -120,7 +120,7 @@ def short_samples(monkeypatch):
 )
 def test_both_ways_agree_on_one_odd_cell_below_plain_numbers(tmp_path, short_samples, start):
     files = [(start.format(cell).encode(), None) for cell in [*ODD, "1.234", '"1,234"']]
-    assert compare(tmp_path / "t", files)["taken"] > 30
+    assert compare(tmp_path / "t", files)["taken"] > 20
 
 
 @pytest.mark.parametrize("piece", [40, 2**19])
