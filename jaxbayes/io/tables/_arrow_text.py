@@ -4,9 +4,12 @@ The columns then read as they would line by line. Anything else is left to `spli
 """
 
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +26,10 @@ from jaxbayes.io.tables._numbers import Marks
 from jaxbayes.io.tables._text_rows import split_rows
 
 # pyarrow has a cost for each column of each piece, so the pieces of a wide table are larger.
-_PIECE_PER_COLUMN, _LEAST_PIECE, _LARGEST_PIECE = 2**13, 2**19, 2**26
+_PIECE_PER_COLUMN, _LEAST_PIECE, _LARGEST_PIECE = 2**13, 2**20, 2**26
+_MOST_THREADS = 4
+
+Result = TypeVar("Result")
 
 
 class _Irregular(Exception):
@@ -122,8 +128,8 @@ def _tables(
         include_columns=[] if only is None else [names[only]],
     )
     has_integers = pa.int64() in typed.values()
-    size = min(max(_LEAST_PIECE, _PIECE_PER_COLUMN * body.width), _LARGEST_PIECE)
-    for piece in body.content.pieces(body.offset, size):
+
+    def parse(piece: bytes) -> tuple[bytes, pa.Table]:
         piece += b"" if piece.endswith(b"\n") else b"\n"
         if len(piece) >= 2**31 - 1 or not _splits_alike(piece, delimiter.encode()):
             raise _Irregular
@@ -136,7 +142,22 @@ def _tables(
         # A quote that is open at the end of a line joins it to the next.
         if b'"' in piece and (len(table) != _count(piece, b"\n") or _ends_in_quotes(table)):
             raise _Irregular
-        yield piece, table
+        return piece, table
+
+    size = min(max(_LEAST_PIECE, _PIECE_PER_COLUMN * body.width), _LARGEST_PIECE)
+    return _in_threads(parse, body.content.pieces(body.offset, size))
+
+
+def _in_threads(task: Callable[[bytes], Result], pieces: Iterable[bytes]) -> Iterator[Result]:
+    """In order. Unlike `Executor.map`, it takes only a few pieces ahead."""
+    threads = min(pa.cpu_count(), _MOST_THREADS)
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for piece in pieces:
+            pending.append(pool.submit(task, piece))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def _count(piece: bytes, byte: bytes) -> int:
