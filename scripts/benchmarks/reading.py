@@ -31,6 +31,7 @@ def write_files(folder: Path, rows: int) -> dict[Path, dict[str, Any]]:
     tables = {
         "two columns": pd.DataFrame({"x": np.arange(rows), "y": numbers["y"].round(3)}),
         "ten columns": numbers,
+        "row labels": numbers[["y", "a"]].assign(label=[f"P{i}" for i in range(rows)]),
         "dates, levels, gaps": mixed.assign(y=mixed["y"].mask(rng.random(rows) < 0.05)),
     }
     files: dict[Path, dict[str, Any]] = {}

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -80,6 +81,7 @@ def every_reading(path, reading):
         return table, said
     ways = "text", "numbers", "positions", "levels", "numbers_or_levels", "is_filled"
     readings = [outcome(getattr(column, way)) for column in table.columns for way in ways]
+    readings += [outcome(partial(column.labels, table.columns)) for column in table.columns]
     return table.names, list(table.gaps), said, readings
 
 
@@ -97,7 +99,10 @@ def compare(path, files):
         path.write_bytes(content)
         with mock.patch.object(_read, "read_regular", counted):
             at_once = every_reading(path, reading)
-        with mock.patch.object(_read, "read_regular", return_value=None):
+        with (
+            mock.patch.object(_read, "read_regular", return_value=None),
+            mock.patch.object(_read, "as_cells", lambda text: np.array(text, object)),
+        ):
             assert at_once == every_reading(path, reading), (content, reading)
     return counts
 

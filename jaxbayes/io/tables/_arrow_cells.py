@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbayes.io.tables._cells import MISSING, is_missing
+from jaxbayes.io.tables._cells import MISSING, is_compact, is_missing
 from jaxbayes.io.tables._dates import may_be_dotted_months
 from jaxbayes.io.tables._numbers import Marks, is_number
 
@@ -69,6 +69,17 @@ def iso_dates(text: pa.ChunkedArray) -> pd.DatetimeIndex | None:
     if zone and pc.all(pc.ends_with(text, zone[1])).as_py():
         return found.tz_convert(pd.Timestamp(first[0]).tz)
     return found
+
+
+def plain_labels(text: pa.ChunkedArray) -> np.ndarray | None:
+    """None of them empty, and all in one case with no spaces."""
+    if not pc.min(pc.binary_length(text)).as_py():
+        return None
+    # The buffers hold every cell's characters, end to end.
+    joined = b"".join(chunk.buffers()[2] or b"" for chunk in text.chunks).decode("latin-1")
+    if not (is_compact(joined) and joined in (joined.lower(), joined.upper())):
+        return None
+    return text.to_numpy()
 
 
 def _first_cells(text: pa.ChunkedArray) -> list[str]:

@@ -181,8 +181,11 @@ def _splits_alike(piece: bytes, delimiter: bytes) -> bool:
     if b"#" in piece and re.search(rb'\n[ \t"]*#', b"\n" + piece):
         return False
     if delimiter == b" ":
-        uneven = b"  ", b"\n ", b" \n", b" \r", b"\t"
-        return piece.isascii() and piece[:1] != b" " and not any(u in piece for u in uneven)
+        # One space parts each two cells, and none is at the end of a line.
+        codes = np.frombuffer(b"\n" + piece, np.uint8)
+        spaces, blanks = codes == ord(" "), codes <= ord(" ")
+        uneven = (spaces[1:] & blanks[:-1]).any() or (spaces[:-1] & blanks[1:]).any()
+        return piece.isascii() and b"\t" not in piece and not uneven
     # pyarrow sees no quote that follows a space.
     spaced_quote = rb"[\n" + re.escape(delimiter) + rb'] +"'
     return not (b'"' in piece and b' "' in piece and re.search(spaced_quote, b"\n" + piece))
@@ -198,8 +201,10 @@ def _not_blank(piece: bytes, table: pa.Table, delimiter: str) -> np.ndarray:
             kept |= column.is_valid().to_numpy()
         if kept.all():
             return kept
-    lines, in_doubt = piece.split(b"\n"), np.flatnonzero(~kept)
-    rows, comments = split_rows((lines[i].decode() for i in in_doubt), delimiter)
+    starts = np.flatnonzero(np.frombuffer(b"\n" + piece, np.uint8) == ord("\n"))
+    in_doubt = np.flatnonzero(~kept)
+    lines = (piece[starts[i] : starts[i + 1]].decode() for i in in_doubt)
+    rows, comments = split_rows(lines, delimiter)
     if comments:
         raise _Irregular
     kept[in_doubt[np.array(list(rows), int) - 1]] = True

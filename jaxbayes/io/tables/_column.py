@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxbayes._errors import InputError
-from jaxbayes.io.tables._arrow_cells import iso_dates, plain_numbers
-from jaxbayes.io.tables._cells import MISSING, is_missing, present, tidy
+from jaxbayes.io.tables._arrow_cells import iso_dates, plain_labels, plain_numbers
+from jaxbayes.io.tables._cells import MISSING, is_compact, is_missing, present, tidy
 from jaxbayes.io.tables._dates import check_not_months, is_date, parse_positions
 from jaxbayes.io.tables._kinds import check_not_dates, holds_numbers, warn_of_case, warn_of_unit
 from jaxbayes.io.tables._numbers import Marks, parse_numbers
@@ -83,6 +83,9 @@ class Column:
 
         NA may be a label. A row that has one of the `values` must have a label.
         """
+        cells = self._cells
+        if not isinstance(cells, np.ndarray) and (plain := plain_labels(cells)) is not None:
+            return pd.Series(plain, self.lines, object, self.name, copy=False)
         labels = self.text()
         if (self._distinct.text == "").any():
             needed = np.any([column.is_filled() for column in values], axis=0)
@@ -161,6 +164,13 @@ class Column:
         return pd.Series(getattr(values, "array", values), self.lines, name=self.name, copy=False)
 
 
+def as_cells(text: list[str]) -> Cells:
+    """pyarrow would drop the marks of typed cells."""
+    if set(map(type, text)) == {str}:
+        return pa.chunked_array([text], pa.large_string())
+    return np.array(text, object)
+
+
 def _take(cells: Cells, rows: np.ndarray) -> Cells:
     if isinstance(cells, np.ndarray) or not len(rows):
         return cells.take(rows)
@@ -177,7 +187,7 @@ def _factorize(cells: Cells) -> tuple[list[str], np.ndarray]:
         return [cell for _, cell in seen], np.array(codes, int)
     encoded = cells.dictionary_encode().combine_chunks()
     found, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-    if (tidied := list(map(tidy, found))) == found:
+    if is_compact("".join(found)) or (tidied := list(map(tidy, found))) == found:
         return found, indices
     distinct, merged = _factorize(np.array(tidied, object))
     return distinct, merged[indices]

@@ -204,11 +204,14 @@ def _as_dates(text: pd.Series, form: str) -> pd.Series:
         in_utc = pd.to_datetime(text, format=form, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise InputError(f"--date-format {form!r} cannot be used: {error}.") from error
-    zoned = text.str.contains(_ZONE)
+    may_have_zones = form == "ISO8601" or "%z" in form.lower()
+    zoned = text.str.contains(_ZONE) if may_have_zones else pd.Series(False, text.index)
     if zoned.any() and not zoned.all():
         raise InputError(f"{first_flagged(text, ~zoned)}, which has no time zone, unlike others.")
     if not zoned.any() and in_utc.isna().any() and in_utc.dt.unit == "ns":
         return _in_any_century(text, form, in_utc.dt.tz_localize(None))
+    if not may_have_zones:
+        return in_utc.dt.tz_localize(None)
     try:
         with warnings.catch_warnings(action="error", category=FutureWarning):
             return pd.to_datetime(text, format=form, errors="coerce")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._predictors import labels_rows
-from jaxbayes.io.tables._cells import first_flagged
+from jaxbayes.io.tables._cells import first_flagged, is_compact
 from jaxbayes.io.tables._dates import is_date
 from jaxbayes.io.tables._numbers import Quantity, as_quantity, is_number
 
@@ -58,7 +58,10 @@ def warn_of_unit(text: pd.Series) -> None:
 
 def warn_of_case(text: pd.Series) -> None:
     """Of labels that differ only in case or spacing. `text` is the distinct ones of a column."""
-    folded = [" ".join(label.casefold().split()) for label in text.to_numpy()]
+    labels = text.tolist()
+    if is_compact(joined := "".join(labels)) and joined in (joined.lower(), joined.upper()):
+        return
+    folded = [" ".join(label.casefold().split()) for label in labels]
     if len(set(folded)) == len(folded):
         return
     first: dict[str, tuple[str, int]] = {}

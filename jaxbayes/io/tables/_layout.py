@@ -83,9 +83,9 @@ def _is_stray(column: Column, is_named: bool) -> bool:
 def _counts_rows(column: Column) -> bool:
     """As the index of pandas and the row names of R do."""
     with suppress(InputError):
-        numbers = column.numbers()
+        numbers = column.numbers().to_numpy()
         whole = bool(((numbers >= 0) & (numbers == numbers.round())).all())
-        return whole and numbers.is_unique
+        return whole and (bool((np.diff(numbers) > 0).all()) or pd.Index(numbers).is_unique)
     return False
 
 

@@ -11,7 +11,7 @@ import pyarrow.parquet
 from jaxbayes._errors import InputError
 from jaxbayes.io._columns import LINE
 from jaxbayes.io.tables._cells import tidy
-from jaxbayes.io.tables._column import Cells, Column
+from jaxbayes.io.tables._column import Cells, Column, as_cells
 from jaxbayes.io.tables._content import Content, check_size
 from jaxbayes.io.tables._numbers import Marks
 from jaxbayes.io.tables._workbooks import as_text
@@ -90,6 +90,4 @@ def _cells(values: pd.Series) -> Cells:
         codes, distinct = np.arange(len(values)), values
     # A missing value has the code -1.
     text = [*map(as_text, distinct.array), ""]
-    if all(type(cell) is str for cell in text):
-        return pa.chunked_array([pa.array(text, pa.large_string()).take(codes % len(text))])
-    return np.array(text, object)[codes]
+    return as_cells(text).take(codes % len(text))

@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._columns import LINE
 from jaxbayes.io.tables._arrow_text import Body, read_regular
 from jaxbayes.io.tables._cells import Rows
-from jaxbayes.io.tables._column import Column
+from jaxbayes.io.tables._column import Column, as_cells
 from jaxbayes.io.tables._content import PIECE, Content, in_utf8, open_content
 from jaxbayes.io.tables._delimiters import find_delimiter
 from jaxbayes.io.tables._header import Header, find_header
@@ -114,18 +113,18 @@ def _columns_of(content: Content, rows: Rows, header: Header, marks: Marks) -> l
     if not (rows := {line: row for line, row in rows.items() if line > header.end}):
         raise _no_rows(content)
     width = len(header.names) or max(map(len, rows.values()))
-    cells = np.full((len(rows), width), "", object)
-    for i, (line, row) in enumerate(rows.items()):
-        if any(row[width:]):
+    for line, row in rows.items():
+        if len(row) > width and any(row[width:]):
             commas = width == 1 and marks.delimiter == ","
             raise InputError(
                 f"Line {line} of {content.path} has {len(row)} fields, but the header on line "
                 f"{header.end} has {width}. Quote values that hold {marks.delimiter!r}, or give "
                 + ("--decimal if they are numbers." if commas else "--delimiter or --header.")
             )
-        cells[i, : len(row)] = row[:width]
+        row.extend([""] * (width - len(row)))
     lines = pd.Index(list(rows), name=LINE)
-    return [Column("", lines, marks, partial(np.asarray, column)) for column in cells.T]
+    each = ([row[i] for row in rows.values()] for i in range(width))
+    return [Column("", lines, marks, partial(as_cells, text)) for text in each]
 
 
 def _no_rows(content: Content) -> InputError:
