@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbayes.io.tables._cells import MISSING, is_compact, is_missing
+from jaxbayes.io.tables._cells import MISSING, is_missing
 from jaxbayes.io.tables._dates import may_be_dotted_months
 from jaxbayes.io.tables._numbers import Marks, is_number
 
@@ -71,15 +71,22 @@ def iso_dates(text: pa.ChunkedArray) -> pd.DatetimeIndex | None:
     return found
 
 
-def plain_labels(text: pa.ChunkedArray) -> np.ndarray | None:
-    """None of them empty, and all in one case with no spaces."""
-    if not pc.min(pc.binary_length(text)).as_py():
+def plain_labels(text: pa.ChunkedArray) -> pd.api.extensions.ExtensionArray | None:
+    """In ASCII with no spaces, no letter in both cases, and none missing."""
+    # pandas would join the chunks anew for each group of rows that is taken.
+    labels = text.cast(pa.large_string()).combine_chunks()
+    # This buffer holds every cell's characters, end to end.
+    joined = bytes(labels.buffers()[2] or b" ")
+    codes = np.frombuffer(joined, np.uint8)
+    if codes.min() <= ord(" ") or codes.max() > ord("~"):
         return None
-    # The buffers hold every cell's characters, end to end.
-    joined = b"".join(chunk.buffers()[2] or b"" for chunk in text.chunks).decode("latin-1")
-    if not (is_compact(joined) and joined in (joined.lower(), joined.upper())):
+    if any(
+        letter in joined and letter ^ 0x20 in joined for letter in range(ord("A"), ord("Z") + 1)
+    ):
         return None
-    return text.to_numpy()
+    if pc.any(pc.is_in(pc.ascii_lower(labels), pa.array(MISSING, labels.type))).as_py():
+        return None
+    return pd.arrays.ArrowStringArray(pa.chunked_array([labels]))
 
 
 def _first_cells(text: pa.ChunkedArray) -> list[str]:

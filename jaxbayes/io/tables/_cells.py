@@ -34,11 +34,6 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b"))
 
 
-def is_compact(text: str) -> bool:
-    """Whether it is ASCII with no spaces. One look at many cells, joined, spares one at each."""
-    return text.isascii() and text.isprintable() and " " not in text
-
-
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 

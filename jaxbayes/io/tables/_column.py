@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,20 @@ import pyarrow as pa
 
 from jaxbayes._errors import InputError
 from jaxbayes.io.tables._arrow_cells import iso_dates, plain_labels, plain_numbers
-from jaxbayes.io.tables._cells import MISSING, is_compact, is_missing, present, tidy
+from jaxbayes.io.tables._cells import MISSING, is_missing, present, tidy
 from jaxbayes.io.tables._dates import check_not_months, is_date, parse_positions
-from jaxbayes.io.tables._kinds import check_not_dates, holds_numbers, warn_of_case, warn_of_unit
+from jaxbayes.io.tables._kinds import (
+    are_dates,
+    check_dates_label_rows,
+    holds_numbers,
+    warn_of_case,
+    warn_of_unit,
+)
 from jaxbayes.io.tables._numbers import Marks, parse_numbers
 
 # Tidy cells in an array of objects, or cells as pyarrow read them.
 Cells: TypeAlias = np.ndarray | pa.ChunkedArray
+_SAMPLED = 2000
 
 
 class _Distinct(NamedTuple):
@@ -62,20 +69,26 @@ class Column:
 
     def levels(self) -> pd.Series:
         """Among words, "none" is a level like any other."""
+        if self._plain_labels is not None:
+            return self._plain_labels
         return self._for_each_row(self._levels)
 
     def numbers_or_levels(self) -> pd.Series:
         """As a predictor."""
         if self._plain_numbers is not None:
             return self._plain_numbers
-        text, codes = self._distinct
-        filled, counts = present(text), pd.Series(np.bincount(codes), text.index)
-        check_not_dates(filled, len(self.lines))
-        if holds_numbers(filled, counts[filled.index]):
+        count = len(self.lines)
+        # At random, since the rows may repeat a pattern.
+        rows = np.random.default_rng(0).choice(count, min(count, _SAMPLED), replace=False)
+        sample = present(self.take(np.sort(rows)).text())
+        if are_dates(sample):
+            check_dates_label_rows(present(self._distinct.text), count)
+        if holds_numbers(sample):
             numbers = self.numbers()
-            warn_of_unit(filled)
+            warn_of_unit(sample)
             return numbers
-        warn_of_case(self._levels.dropna())
+        if self._plain_labels is None:
+            warn_of_case(self._levels.dropna())
         return self.levels()
 
     def labels(self, values: list["Column"]) -> pd.Series:
@@ -83,9 +96,8 @@ class Column:
 
         NA may be a label. A row that has one of the `values` must have a label.
         """
-        cells = self._cells
-        if not isinstance(cells, np.ndarray) and (plain := plain_labels(cells)) is not None:
-            return pd.Series(plain, self.lines, object, self.name, copy=False)
+        if self._plain_labels is not None:
+            return self._plain_labels
         labels = self.text()
         if (self._distinct.text == "").any():
             needed = np.any([column.is_filled() for column in values], axis=0)
@@ -137,6 +149,12 @@ class Column:
         return None if numbers is None else self._series(numbers)
 
     @cached_property
+    def _plain_labels(self) -> pd.Series | None:
+        cells = self._cells
+        labels = None if isinstance(cells, np.ndarray) else plain_labels(cells)
+        return None if labels is None else self._series(labels)
+
+    @cached_property
     def _numbers(self) -> pd.Series:
         if self._plain_numbers is not None:
             return self._plain_numbers
@@ -160,7 +178,7 @@ class Column:
         values = distinct.array.take(self._distinct.codes)
         return pd.Series(values, self.lines, distinct.dtype, self.name, copy=False)
 
-    def _series(self, values: np.ndarray | pd.Series | pd.Index) -> pd.Series:
+    def _series(self, values: Any) -> pd.Series:
         return pd.Series(getattr(values, "array", values), self.lines, name=self.name, copy=False)
 
 
@@ -187,7 +205,7 @@ def _factorize(cells: Cells) -> tuple[list[str], np.ndarray]:
         return [cell for _, cell in seen], np.array(codes, int)
     encoded = cells.dictionary_encode().combine_chunks()
     found, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-    if is_compact("".join(found)) or (tidied := list(map(tidy, found))) == found:
+    if (tidied := list(map(tidy, found))) == found:
         return found, indices
     distinct, merged = _factorize(np.array(tidied, object))
     return distinct, merged[indices]

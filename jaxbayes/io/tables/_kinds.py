@@ -1,33 +1,31 @@
 """Tells whether a predictor's cells are numbers or the levels of a category."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 import pandas as pd
 
 from jaxbayes._errors import InputError, warn
 from jaxbayes.io._predictors import labels_rows
-from jaxbayes.io.tables._cells import first_flagged, is_compact
+from jaxbayes.io.tables._cells import first_flagged
 from jaxbayes.io.tables._dates import is_date
 from jaxbayes.io.tables._numbers import Quantity, as_quantity, is_number
 
-_SAMPLED, _SAMPLED_FOR_DATES = 2000, 20
+_SAMPLED_FOR_DATES = 20
 # No category has more levels than this that are numbers.
 _MOST_CODES = 10
 # 2nd, 3b and 4B are levels.
 _RANK = re.compile("st|nd|rd|th|[a-fA-F]")
 
 
-def holds_numbers(text: pd.Series, counts: pd.Series) -> bool:
+def holds_numbers(sample: pd.Series) -> bool:
     """Whether it is meant as numbers, so that a cell that is none is an error and not a level.
 
-    Args:
-        text: The distinct cells, none of them missing.
-        counts: Of the rows that have each.
+    None of the `sample` of its cells is missing.
     """
-    step = max(len(text) // _SAMPLED, 1)
-    cells = dict(zip(text.iloc[::step], counts.iloc[::step], strict=True))
-    half, bare = sum(cells.values()) / 2, set(filter(is_number, cells))
+    cells = Counter(sample)
+    half, bare = len(sample) / 2, set(filter(is_number, cells))
     if sum(cells[cell] for cell in bare) >= half:
         return True
     quantities = {c: q for c in cells if (q := as_quantity(c)) and is_number(q.number)}
@@ -37,16 +35,19 @@ def holds_numbers(text: pd.Series, counts: pd.Series) -> bool:
     return len(cells) - len(bare) <= 3 and _are_many_or_fractions(bare)
 
 
-def check_not_dates(text: pd.Series, rows: int) -> None:
-    """Dates that differ in most rows are left to the fit, which sets them aside as labels."""
-    sample = text.iloc[:: max(len(text) // _SAMPLED_FOR_DATES, 1)]
-    if len(text) and not labels_rows(len(text), rows):
-        dates = sample.map(is_date).astype(bool)
-        if dates.mean() > 0.75:
-            raise InputError(
-                f"{first_flagged(sample, dates)}, which is a date or a time. Turn the column into "
-                "numbers, such as days from the first, or name the other predictors alone."
-            )
+def are_dates(sample: pd.Series) -> bool:
+    some = sample.iloc[:: max(len(sample) // _SAMPLED_FOR_DATES, 1)]
+    return sum(map(is_date, some)) > 0.75 * len(some)
+
+
+def check_dates_label_rows(text: pd.Series, rows: int) -> None:
+    """The fit sets aside dates that differ in most rows. `text` is the distinct ones."""
+    if not labels_rows(len(text), rows):
+        line = next(line for line, cell in text.items() if is_date(cell))
+        raise InputError(
+            f"{first_flagged(text, text == text[line])}, which is a date or a time. Turn the "
+            "column into numbers, such as days from the first, or name the other predictors alone."
+        )
 
 
 def warn_of_unit(text: pd.Series) -> None:
@@ -58,10 +59,7 @@ def warn_of_unit(text: pd.Series) -> None:
 
 def warn_of_case(text: pd.Series) -> None:
     """Of labels that differ only in case or spacing. `text` is the distinct ones of a column."""
-    labels = text.tolist()
-    if is_compact(joined := "".join(labels)) and joined in (joined.lower(), joined.upper()):
-        return
-    folded = [" ".join(label.casefold().split()) for label in labels]
+    folded = [" ".join(label.casefold().split()) for label in text.to_numpy()]
     if len(set(folded)) == len(folded):
         return
     first: dict[str, tuple[str, int]] = {}
