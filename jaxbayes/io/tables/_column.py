@@ -24,7 +24,7 @@ from jaxbayes.io.tables._numbers import Marks, parse_numbers
 
 # Tidy cells in an array of objects, or cells as pyarrow read them.
 Cells: TypeAlias = np.ndarray | pa.ChunkedArray
-_SAMPLED = 2000
+_SAMPLED = 500
 
 
 class _Distinct(NamedTuple):
