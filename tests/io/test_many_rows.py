@@ -56,6 +56,13 @@ def test_tabulated_quantiles_are_the_exact_ones_for_modes_far_apart():
     np.testing.assert_allclose(mixtures.cdf(mixtures.quantile(shares)), shares, 0, 1e-8)
 
 
+def test_threads_give_the_same_curves(monkeypatch):
+    posterior, x = jb.load(SAVED / "curve-counts-v2.jaxbayes")._posterior, np.linspace(0, 1, 3000)
+    alone = np.hstack([curves for _, curves in posterior.curves(x)])
+    monkeypatch.setattr("jaxbayes.models.curves._posterior._POINTS_FOR_THREADS", 0)
+    np.testing.assert_array_equal(np.hstack([curves for _, curves in posterior.curves(x)]), alone)
+
+
 @pytest.mark.parametrize("name", ["curve-seasonal", "curve-counts"])
 def test_a_curves_row_does_not_depend_on_the_others(name):
     fit, rng = jb.load(SAVED / f"{name}-v2.jaxbayes"), np.random.default_rng(0)

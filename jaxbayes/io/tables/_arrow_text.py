@@ -4,12 +4,9 @@ The columns then read as they would line by line. Anything else is left to `spli
 """
 
 import re
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +16,7 @@ import pyarrow.csv
 
 from jaxbayes._errors import InputError
 from jaxbayes.io._columns import LINE
+from jaxbayes.io._threads import in_threads
 from jaxbayes.io.tables._arrow_cells import MISSING_SPELLINGS, plain_mark
 from jaxbayes.io.tables._column import Column
 from jaxbayes.io.tables._content import Content
@@ -27,9 +25,6 @@ from jaxbayes.io.tables._text_rows import split_rows
 
 # pyarrow has a cost for each column of each piece, so the pieces of a wide table are larger.
 _PIECE_PER_COLUMN, _LEAST_PIECE, _LARGEST_PIECE = 2**13, 2**20, 2**26
-_MOST_THREADS = 4
-
-Result = TypeVar("Result")
 
 
 class _Irregular(Exception):
@@ -145,19 +140,7 @@ def _tables(
         return piece, table
 
     size = min(max(_LEAST_PIECE, _PIECE_PER_COLUMN * body.width), _LARGEST_PIECE)
-    return _in_threads(parse, body.content.pieces(body.offset, size))
-
-
-def _in_threads(task: Callable[[bytes], Result], pieces: Iterable[bytes]) -> Iterator[Result]:
-    """In order. Unlike `Executor.map`, it takes only a few pieces ahead."""
-    threads = min(pa.cpu_count(), _MOST_THREADS)
-    pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for piece in pieces:
-            pending.append(pool.submit(task, piece))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+    return in_threads(parse, body.content.pieces(body.offset, size))
 
 
 def _count(piece: bytes, byte: bytes) -> int:

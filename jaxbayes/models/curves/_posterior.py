@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxbayes.infer import Padded
 from jaxbayes.infer._precision import in_full_precision
 from jaxbayes.io._periods import waves
+from jaxbayes.io._threads import in_threads
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
 from jaxbayes.models.curves._precision import arithmetic
 from jaxbayes.models.curves.dictionary._kernels import Kernels
@@ -21,6 +22,7 @@ from jaxbayes.runtime.placement._devices import on_the_host
 # Work goes to the device in blocks of one shape, so no fit or query needs a new compilation.
 _BLOCK_DRAWS, _BLOCK_SLOTS, _BLOCK_POINTS = 250, 32, 256
 _BLOCK_PAIRS = 16384
+_POINTS_FOR_THREADS = 10_000
 _ROUGH_DRAWS = 100
 
 
@@ -69,7 +71,8 @@ class Posterior:
             for first_slot in range(0, counts[rows].max(), _BLOCK_SLOTS)
         ]
         intercepts = self.traces["intercept"].ravel()[None, ::every].astype(np.float64)
-        for first in range(0, len(x), _BLOCK_POINTS):
+
+        def stretch(first: int) -> tuple[np.ndarray, np.ndarray]:
             points = x[first : first + _BLOCK_POINTS]
             # A point's draws lie together in memory, since quantiles sort them.
             values = np.repeat(intercepts, len(points), axis=0)
@@ -78,7 +81,10 @@ class Posterior:
                 for rows, block in blocks:
                     sums = np.asarray(_feature_sums(self.kernels, block, padded))
                     values[:, rows] += sums[: len(points), : len(counts[rows])]
-            yield points, values.T
+            return points, values.T
+
+        each = in_threads if len(x) > _POINTS_FOR_THREADS else map
+        yield from each(stretch, range(0, len(x), _BLOCK_POINTS))
 
     def seasons(self, x: np.ndarray, every: int = 1) -> np.ndarray:
         """What the season adds to each curve, as (draw, point)."""
