@@ -50,6 +50,11 @@ def _curve(fit: Any, table: Table, given: Given) -> pd.DataFrame:
         x = table[name].numbers()
     else:
         x = table[name].positions(given.get("date_format"))
+        if series.x_unit.kind == "dates" and x.dtype.kind == "f" and x.notna().any():
+            raise InputError(
+                f"Column {x.name!r} holds numbers, but the curve was fitted to dates. Give "
+                "--date-format: excel for a spreadsheet's numbers, or a form such as %Y."
+            )
     covariates = series.encoding and _predictors(series.encoding, table)
     trials = numbers_of(table, number_or_name(table, given, "trials"))
     found = _mean_and_intervals(fit, x, given["prob"], covariates=covariates, trials=trials)

@@ -207,6 +207,14 @@ def test_a_header_may_have_two_rows(run, header):
     assert "Line 3 has no numbers" in found.said
 
 
+@pytest.mark.parametrize(
+    ("label", "cell"), [("P0", "about 2"), ("P99", "lost"), ("Ann", "inf"), ("Ann", "#DIV/0!")]
+)
+def test_a_bad_first_value_is_no_second_row_of_the_header(run, label, cell):
+    content = csv("id,sbp", [label, *IDS], [cell, *Y])
+    assert f"{cell!r} on line 2" in run("deconvolve", content, "--y=sbp", "--subject=id").said
+
+
 MONTHS = pd.date_range("2023-07", periods=12, freq="MS")
 QUARTERS = pd.period_range("2020Q1", periods=12, freq="Q")
 OLD = np.arange("1651", "1663", dtype="datetime64[Y]").astype("datetime64[D]")

@@ -51,6 +51,10 @@ def test_a_curve_gives_its_mean_and_both_intervals(predict, name):
     assert [row["mean"] for row in rows] == [expected[0][0], None, expected[0][2]]
 
 
+def test_numbers_in_place_of_a_curves_dates_name_the_flag(predict):
+    assert "--date-format: excel" in predict("curve-v1", {"day": [45400, 45401]})
+
+
 def test_a_selection_matches_columns_by_name(predict):
     rows = rows_for(fit := jb.load(SAVED / "selection-v2.jaxbayes"))
     found = predict("selection-v2", rows.iloc[:, ::-1].assign(extra="word"))

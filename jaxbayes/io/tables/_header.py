@@ -14,6 +14,8 @@ from jaxbayes.io.tables._numeric_names import are_names
 from jaxbayes.io.tables._text_rows import Comments
 
 _LINES_LOOKED_AT = 200
+_FAILED = re.compile(r"[+-]?inf(inity)?|#\S+[!?]", re.IGNORECASE)
+_DIGITS = re.compile(r"\d+")
 
 
 class Header(NamedTuple):
@@ -93,15 +95,24 @@ def _second_row(top: Rows, line: int) -> list[str]:
     if len(row) < 2 or len(below) < 2 or any(map(as_quantity, row)) or _is_data(row):
         return []
     columns = [[c for other in below[:20] for c in other[i : i + 1]] for i in range(len(row))]
+    if any(map(_belongs_among, row, columns)):
+        return []
     over_values = [cell for cell, cells in zip(row, columns, strict=True) if are_values(cells)]
     # A dash is the unit of a pure number. NA marks a row of data.
     if any(over_values) and not any(is_missing(cell.strip("-") or "unit") for cell in over_values):
         warn(
             f"Line {line + 1} has no numbers, so it was taken as part of the header. If it has the "
-            f"names, give --header {line + 1}."
+            f"names, give --header {line + 1}. If it is a row of data, correct it."
         )
         return row
     return []
+
+
+def _belongs_among(cell: str, column: list[str]) -> bool:
+    """A failed calculation, such as inf or #DIV/0!, or a label like those below, as S1 over S2."""
+    if are_values(column):
+        return bool(_FAILED.fullmatch(cell))
+    return not is_missing(cell) and _DIGITS.sub("0", cell) in {_DIGITS.sub("0", c) for c in column}
 
 
 def _over_their_columns(
