@@ -24,6 +24,9 @@ def check_header(value: Any, form: Any, place: str = "") -> None:
     item, or a dict of the forms of keys. A key that ends in "?" may be absent, and "*" stands for
     the keys that are not named. Without it, those may hold anything.
     """
+    # Unlike a size, a column's name may be any whole number, such as a code of 20 digits.
+    if form == Name and type(value) is int:
+        return None
     origin, arguments = get_origin(form), get_args(form)
     if origin is UnionType:
         form = arguments

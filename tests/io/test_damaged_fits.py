@@ -139,6 +139,15 @@ def test_huge_claims_are_refused_before_anything_is_read(changed, monkeypatch):
     refuse(changed(CURVE, {}, zipfile.ZIP_BZIP2), "unknown method")
 
 
+def test_a_column_may_be_named_by_any_whole_number(changed):
+    source = SAVED / "density-v2.jaxbayes"
+    header, _ = read_archive(source)
+    header["order"][header["order"].index(header["sources"][0]["name"])] = 10**20
+    header["sources"][0]["name"] = 10**20
+    fit = jb.load(changed(source, {"header.json": json.dumps(header)}))
+    assert fit._result.encoding.sources[0].name == 10**20
+
+
 def test_a_deterministic_site_may_expand_by_any_amount(tmp_path, monkeypatch):
     monkeypatch.setattr(_archive, "_SMALL_ARRAYS", 0)
     monkeypatch.setattr(_archive, "_MOST_RATIO", 10)
