@@ -16,6 +16,7 @@ from jaxbayes.io._threads import in_threads
 from jaxbayes.models.curves._model import Feature, basis, feature_sum
 from jaxbayes.models.curves._precision import arithmetic
 from jaxbayes.models.curves.dictionary._kernels import Kernels
+from jaxbayes.models.curves.dictionary._resolve import is_built_in
 from jaxbayes.runtime._forks import check_not_forked
 from jaxbayes.runtime.placement._devices import on_the_host
 
@@ -83,7 +84,9 @@ class Posterior:
                     values[:, rows] += sums[: len(points), : len(counts[rows])]
             return points, values.T
 
-        each = in_threads if len(x) > _POINTS_FOR_THREADS else map
+        # A user's kernel may call batched LAPACK, which several threads must not run at once.
+        is_safe = all(map(is_built_in, self.kernels))
+        each = in_threads if is_safe and len(x) > _POINTS_FOR_THREADS else map
         yield from each(stretch, range(0, len(x), _BLOCK_POINTS))
 
     def seasons(self, x: np.ndarray, every: int = 1) -> np.ndarray:
