@@ -17,6 +17,7 @@ from helpers import as_on_a_gpu, first_chunks, slices_of, watching
 
 import jaxbayes as jb
 from jaxbayes.infer._ascent import ascent
+from jaxbayes.io._threads import usable_cores
 from jaxbayes.runtime import _budget, _device_memory, _plans
 from jaxbayes.runtime._ascents import Ascent, run_ascents
 from jaxbayes.runtime._chains import run_job
@@ -187,7 +188,7 @@ def test_narrow_batches_of_tiny_steps_run_on_the_host(calls, sampler, count, hos
 
 def test_the_host_is_given_no_more_data_sets_at_once_than_keep_it_busy():
     job = Job(Hopeless(), 2.0, start(SLOTS), draws=1)
-    count = 3 * _devices.usable_cores()
+    count = 3 * usable_cores()
     with as_on_a_gpu(HOST), watching() as batches:
         assert len(dict(run_plans(((i, run_job(job)) for i in range(count)), count))) == count
     assert len(batches[0]) == 2 * count

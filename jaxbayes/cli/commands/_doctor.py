@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 import jaxbayes
-from jaxbayes.runtime.placement._devices import usable_cores
+from jaxbayes.io._threads import usable_cores
 from jaxbayes.runtime.placement._gpus import listed_gpus
 
 _PACKAGES = "jax", "jaxlib", "numpyro", "optax", "numpy", "scipy", "pandas", "arviz"

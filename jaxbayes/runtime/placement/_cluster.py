@@ -13,8 +13,9 @@ from jaxtyping import PyTree
 
 from jaxbayes._compat import leave_sigterm_alone
 from jaxbayes._errors import InputError, check_integer
+from jaxbayes.io._threads import usable_cores
 from jaxbayes.runtime._forks import check_not_forked
-from jaxbayes.runtime.placement._devices import is_cpu, local_devices, usable_cores
+from jaxbayes.runtime.placement._devices import is_cpu, local_devices
 from jaxbayes.runtime.placement._gpus import share_memory
 from jaxbayes.runtime.placement._messages import exchange
 from jaxbayes.runtime.placement._slurm import Place, place_in_step

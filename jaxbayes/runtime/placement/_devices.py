@@ -1,6 +1,5 @@
 """The hardware that a run may use, and maps over it."""
 
-import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -52,13 +51,6 @@ def device_memory() -> float:
     """
     statistics = local_devices()[0].memory_stats() or {}
     return float(statistics.get("bytes_limit") or total_memory())
-
-
-def usable_cores() -> int:
-    """Those that this process is allowed, which may be fewer than the machine's."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def mesh_of(devices: Sequence[jax.Device], axis: str) -> Mesh:

@@ -8,13 +8,14 @@ import jax
 from jaxtyping import PyTree
 
 from jaxbayes._compat import calls_batched_lapack
+from jaxbayes.io._threads import usable_cores
 from jaxbayes.runtime._advance import Output, advance
 from jaxbayes.runtime._resident import outline, read
 from jaxbayes.runtime._sampler import Sampler
 from jaxbayes.runtime.placement import _slices
 from jaxbayes.runtime.placement._chunks import Chunk, Pending
 from jaxbayes.runtime.placement._compile import KEPT_PROGRAMS, abstract, compile_for_cpu
-from jaxbayes.runtime.placement._devices import local_devices, usable_cores
+from jaxbayes.runtime.placement._devices import local_devices
 from jaxbayes.runtime.placement._slices import Taken, fetch, step_count
 from jaxbayes.runtime.placement._workers import Pool, result_of
 
